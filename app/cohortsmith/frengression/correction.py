@@ -1,0 +1,58 @@
+"""The cross-fitted correction that takes shrinkage and optimiser noise out of the effect.
+
+Each member's f is shifted until its residuals on the subjects that it did not train on are
+orthogonal to the part of treatment that covariates do not explain. The error left in the effect
+is then of the order of the product of the errors in h and in the assignment.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.outcome import Inputs, Outcome
+from cohortsmith.frengression.training import listed_rows
+
+_STEPS = 6
+_NODES = 24
+_NUDGE = 0.1
+_ROWS_AT_ONCE = 2048
+# In subjects. It keeps the fit as it is in directions that the data do not identify.
+_PRIOR_WEIGHT = 0.2
+
+
+def correct(
+    outcome: Outcome, values: Tensor, inputs: Inputs, instruments: Tensor, held_out: Tensor
+) -> Outcome:
+    """`instruments` [rows, contrasts] are the contrasts, less what covariates predict of them."""
+    rows, counts = listed_rows(held_out)
+    own = torch.arange(rows.shape[1]) < counts[:, None]
+    laws = [outcome.law(inputs.take(part)) for part in rows.split(_ROWS_AT_ONCE, 1)]
+    contrasts = inputs.contrasts()[0][rows].double()
+    weighted = (instruments[rows].double() * own[..., None]).transpose(1, 2)
+
+    def means(shift: Tensor) -> Tensor:
+        shifts = shift.float()[:, None].split(_ROWS_AT_ONCE, 2)
+        shifted = [
+            replace(law, margin=law.margin.shifted(s)) for law, s in zip(laws, shifts, strict=True)
+        ]
+        return torch.cat([law.mean(_NODES) for law in shifted], 1)
+
+    correction = torch.zeros(len(rows), contrasts.shape[2], 1, dtype=torch.float64)
+    prior = None
+    for _ in range(_STEPS):
+        shift = (contrasts @ correction)[..., 0]
+        fitted = means(shift)
+        slopes = (means(shift + _NUDGE) - fitted) / _NUDGE
+        if prior is None:
+            prior = _PRIOR_WEIGHT * float(slopes.mean().clamp(min=1e-6 * values.std()))
+        imbalance = weighted @ (values[rows] - fitted)[..., None] - prior * correction
+        jacobian = weighted @ (slopes[..., None] * contrasts) + prior * torch.eye(
+            contrasts.shape[2]
+        )
+        step = torch.linalg.solve(jacobian, imbalance)
+        reach = (contrasts @ step).square().mean(1, keepdim=True).sqrt()
+        correction += step / (2 * reach).clamp(min=1)
+        if reach.max() < 2e-3:
+            break
+    return replace(outcome, correction=correction[..., 0].float())

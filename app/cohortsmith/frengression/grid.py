@@ -1,0 +1,45 @@
+"""The precision at which a column was recorded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_MOST_DECIMALS = 10
+_FEWEST_FOR_STRIDE = 8
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values (origin + k * stride) / 10**decimals. A stride of 0 means no rounding."""
+
+    decimals: int
+    stride: int
+    origin: int
+
+    @property
+    def step(self) -> float:
+        return self.stride / 10.0**self.decimals
+
+    def snap(self, values: Tensor) -> Tensor:
+        if not self.stride:
+            return values
+        unit = 10.0**self.decimals
+        steps = torch.round((values * unit - self.origin) / self.stride)
+        return (steps * self.stride + self.origin) / unit
+
+
+def find_grid(values: Tensor) -> Grid:
+    distinct = values.unique().numpy()
+    for decimals in range(_MOST_DECIMALS + 1):
+        units = np.round(distinct * 10.0**decimals)
+        if np.abs(units).max() >= 2**52:
+            break
+        if np.allclose(units / 10.0**decimals, distinct, rtol=1e-14, atol=0):
+            whole = units.astype(np.int64)
+            # A few values share a divisor by chance.
+            enough = len(whole) >= _FEWEST_FOR_STRIDE
+            stride = max(1, int(np.gcd.reduce(np.diff(whole)))) if enough else 1
+            return Grid(decimals, stride, int(whole[0] % stride))
+    return Grid(0, 0, 0)

@@ -1,0 +1,84 @@
+"""f, the causal margin: an increasing map of eta, given treatments and modifiers."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.network import Network, new_network
+from cohortsmith.frengression.spline import SPLINE_OUTPUTS, Spline
+
+_LINK_SEGMENTS = 16
+_LINK_WIDTH = 0.45
+
+
+@dataclass(frozen=True)
+class Curve:
+    """f at fixed treatments and modifiers: splines applied in turn."""
+
+    splines: tuple[Spline, ...]
+
+    def __call__(self, eta: Tensor) -> Tensor:
+        for spline in self.splines:
+            eta = spline(eta)
+        return eta
+
+    def inverse(self, latent: Tensor) -> Tensor:
+        for spline in reversed(self.splines):
+            latent = spline.inverse(latent)
+        return latent
+
+    def shifted(self, shift: Tensor) -> "Curve":
+        return Curve((*self.splines[:-1], self.splines[-1].shifted(shift)))
+
+
+@dataclass(frozen=True)
+class FlexibleMargin:
+    """Treatments and modifiers may change location, spread and shape freely."""
+
+    network: Network
+
+    @property
+    def weights(self) -> Tensor:
+        return self.network.weights
+
+    def with_weights(self, weights: Tensor) -> "FlexibleMargin":
+        return FlexibleMargin(self.network.with_weights(weights))
+
+    def at(self, inputs: Tensor) -> Curve:
+        return Curve((Spline.from_outputs(self.network(inputs)),))
+
+
+@dataclass(frozen=True)
+class PreAdditiveMargin:
+    """link(index(x) + noise(eta)) with a linear index: the paper's section 4."""
+
+    inputs: int
+    weights: Tensor
+
+    def with_weights(self, weights: Tensor) -> "PreAdditiveMargin":
+        return replace(self, weights=weights)
+
+    def at(self, inputs: Tensor) -> Curve:
+        slopes, noise, link = self.weights[..., None].split(
+            [self.inputs, SPLINE_OUTPUTS, 2 + _LINK_SEGMENTS], 1
+        )
+        inner = Spline.from_outputs(noise).shifted((inputs @ slopes).mT)
+        return Curve((inner, Spline.from_outputs(link, _LINK_WIDTH)))
+
+
+Margin = FlexibleMargin | PreAdditiveMargin
+
+
+def linear_margin(
+    slopes: Tensor, offsets: Tensor, *, pre_additive: bool, generator: torch.Generator
+) -> Margin:
+    """A normal margin, from `slopes` [members, inputs] and intercepts and log spreads."""
+    members, inputs = slopes.shape
+    if pre_additive:
+        rest = torch.zeros(members, SPLINE_OUTPUTS + _LINK_SEGMENTS)
+        return PreAdditiveMargin(inputs, torch.cat([slopes, offsets, rest], 1))
+    network = new_network(members, (inputs, 16, SPLINE_OUTPUTS), generator)
+    network.parts[0][:, :, 0] = slopes
+    network.parts[-1][:, 0, :2] = offsets
+    return FlexibleMargin(network)

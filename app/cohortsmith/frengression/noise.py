@@ -1,0 +1,85 @@
+"""Randomness for simulation, addressed by name so that no draw depends on what else is asked."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression import normal
+
+_BITS = 23
+_SOBOL_WIDTH = 96
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of one block of `rows` subjects: a pure function of seed, block and name."""
+
+    seed: int
+    block: int
+    rows: int
+    scope: str = ""
+
+    def within(self, scope: str) -> "Noise":
+        """Noise independent of this one, for a part such as one visit or one clone."""
+        return replace(self, scope=f"{self.scope}/{scope}")
+
+    def uniform(self, name: str, columns: int) -> Tensor:
+        """[columns, rows], strictly between 0 and 1."""
+        count = columns * self.rows
+        # NumPy promises stable output for raw bits, but not for its distributions.
+        words = self._bits(name).random_raw((count + 1) // 2).view(np.uint32)[:count]
+        cells = torch.from_numpy((words >> (32 - _BITS)).astype(np.float32))
+        return cells.add_(0.5).div_(2**_BITS).view(columns, self.rows)
+
+    def normal(self, name: str, columns: int) -> Tensor:
+        return normal.quantile(self.uniform(name, columns))
+
+    def order(self, name: str) -> Tensor:
+        """A random permutation of the rows."""
+        return torch.from_numpy(np.argsort(self._bits(name).random_raw(self.rows)))
+
+    def _bits(self, name: str) -> np.random.PCG64:
+        stream = zlib.crc32(f"{self.scope}/{name}".encode())
+        return np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(stream, self.block)))
+
+
+@dataclass(frozen=True)
+class EvenNoise(Noise):
+    """Randomly shifted Sobol points: each row is uniform, and averages converge sooner.
+
+    Blocks are independent, so their spread measures the error. `rows` is a power of two.
+    """
+
+    def uniform(self, name: str, columns: int) -> Tensor:
+        even = min(columns, _SOBOL_WIDTH)
+        shift = torch.from_numpy(self._bits(f"{name}/shift").random_raw(even).view(np.int64))
+        # Names share the points, so each name takes them in an order of its own.
+        cells = _sobol_cells(self.rows)[:even].gather(
+            1, self.order(f"{name}/order").expand(even, -1)
+        )
+        points = ((cells ^ (shift[:, None] & (2**_BITS - 1)).int()) + 0.5) / 2**_BITS
+        return torch.cat([points, super().uniform(name, columns - even)])
+
+
+@lru_cache(maxsize=8)
+def _sobol_cells(rows: int) -> Tensor:
+    engine = torch.quasirandom.SobolEngine(_SOBOL_WIDTH, scramble=True, seed=0)
+    return (engine.draw(rows, dtype=torch.float64).T * 2**_BITS).int().contiguous()
+
+
+def by_member(run: Callable[[Tensor], Tensor], members: int, order: Tensor) -> Tensor:
+    """Deals rows out to the members of an ensemble, and gathers the answers in row order.
+
+    `run` maps row numbers [members, share] to answers [members, width, share]; the result
+    is [width, rows].
+    """
+    rows = len(order)
+    share = -(-rows // members)
+    dealt = order[torch.arange(members * share) % rows].view(share, members).T
+    answers = run(dealt).permute(1, 2, 0).flatten(1)[:, :rows]
+    return torch.empty_like(answers).scatter_(1, order.expand_as(answers), answers)

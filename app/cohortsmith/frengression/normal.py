@@ -1,0 +1,39 @@
+"""The standard normal distribution, on which every latent scale rests."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_ROOT_TWO = math.sqrt(2)
+
+
+def cdf(points: Tensor) -> Tensor:
+    return 0.5 * torch.erfc(-points / _ROOT_TWO)
+
+
+def density(points: Tensor) -> Tensor:
+    return torch.exp(-0.5 * points.square()) / math.sqrt(2 * math.pi)
+
+
+def quantile(probabilities: Tensor) -> Tensor:
+    """Finite even at 0 and 1."""
+    edge = 1 - torch.finfo(probabilities.dtype).eps
+    return _ROOT_TWO * torch.erfinv((2 * probabilities - 1).clamp(-edge, edge))
+
+
+def between(low: Tensor, high: Tensor, uniform: Tensor) -> Tensor:
+    """A draw truncated to [low, high]."""
+    return quantile(torch.lerp(cdf(low), cdf(high), uniform.to(low.dtype))).clamp(low, high)
+
+
+def mean_distance(points: Tensor) -> Tensor:
+    """E|point - N(0, 1)|, the closed-form half of the energy score against the normal."""
+    return points * (2 * cdf(points) - 1) + 2 * density(points)
+
+
+def quadrature(count: int) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for expectations. An even grid suits integrands with kinks and steps."""
+    nodes = torch.linspace(-4.5, 4.5, count)
+    weights = density(nodes)
+    return nodes, weights / weights.sum()

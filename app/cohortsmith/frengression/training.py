@@ -1,0 +1,130 @@
+"""The one training loop. It stops by itself, and keeps each unit at its own best."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+_CHECK_EVERY = 20
+_AVERAGING = 0.08
+_PATIENCE = 3
+_RATE_CUTS = 2
+_MOST_HELD_OUT = 8192
+_SCORED_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class Session:
+    """What every stage of one fit shares. Randomness is drawn on the CPU for any device."""
+
+    generator: torch.Generator
+    device: torch.device
+    max_steps: int
+    report: Callable[[float], None]
+
+    def stage(self, start: float, stop: float) -> "Session":
+        """The same session, with its progress mapped into a part of this one's."""
+        return replace(self, report=lambda done: self.report(start + done * (stop - start)))
+
+
+class Objective(Protocol):
+    """Holds its data on the session's device."""
+
+    def score(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """A proper score [units, batch] of the rows [members, batch]. Lower is better."""
+
+    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """What a step descends, summed over units: the score and any penalties."""
+
+
+def train(
+    weights: Tensor, objective: Objective, held_out: Tensor, rate: float, session: Session
+) -> Tensor:
+    """The best of `weights` [units, size] on the rows `held_out` [members, rows].
+
+    What is scored and kept is a running average, which is free of most optimiser noise.
+    """
+    batches = _Batches(~held_out, session)
+    judge = _Judge(objective, held_out, session)
+    live = weights.to(session.device).clone().requires_grad_()
+    average, best = live.detach().clone(), live.detach().clone()
+    optimiser = torch.optim.AdamW([live], lr=rate, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
+    best_score = judge(average)
+    # Gains smaller than this are within what a held-out sample of this size gives by luck.
+    margin = 0.25 / judge.rows
+    stalls = cuts = 0
+    gained = False
+    for step in range(1, session.max_steps + 1):
+        optimiser.param_groups[0]["lr"] = rate * min(1.0, step / (2 * _CHECK_EVERY)) / 3**cuts
+        optimiser.zero_grad()
+        objective.loss(live, batches.draw()).backward()
+        assert live.grad is not None
+        live.grad.nan_to_num_(0.0, 0.0, 0.0)
+        optimiser.step()
+        average.lerp_(live.detach(), _AVERAGING)
+        if step % _CHECK_EVERY:
+            continue
+        score = judge(average)
+        better = score < best_score - margin
+        gain = float(torch.where(better, best_score - score, 0.0).mean())
+        best = torch.where(better[:, None], average, best)
+        best_score = torch.where(better, score, best_score)
+        stalls, gained = (0, True) if gain > margin else (stalls + 1, gained)
+        # The end is not known in advance, so progress slows as it nears 1.
+        session.report(1 - math.exp(-step / 400))
+        if stalls >= (_PATIENCE if cuts else 2 * _PATIENCE):
+            # A lower rate is worth trying only if this one was still of use.
+            if cuts == _RATE_CUTS or not gained:
+                break
+            stalls, cuts, gained = 0, cuts + 1, False
+    session.report(1.0)
+    return best.cpu()
+
+
+def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Each member's row numbers, padded to one length, and how many of them are its own."""
+    counts = chosen.sum(1)
+    return (~chosen).byte().argsort(dim=1, stable=True)[:, : int(counts.max())], counts
+
+
+class _Batches:
+    def __init__(self, training: Tensor, session: Session) -> None:
+        self._rows, self._counts = listed_rows(training)
+        self._session = session
+        rows = int(self._counts.max())
+        self._size = min(1024, max(128, rows // 32)) * (2 if len(training) == 1 else 1)
+
+    def draw(self) -> Tensor:
+        shape = (len(self._rows), self._size)
+        uniform = torch.rand(shape, generator=self._session.generator, dtype=torch.float64)
+        picks = (uniform * self._counts[:, None]).long()
+        return self._rows.gather(1, picks).to(self._session.device)
+
+
+class _Judge:
+    """The mean held-out score of each unit."""
+
+    def __init__(self, objective: Objective, held_out: Tensor, session: Session) -> None:
+        shuffled = torch.randperm(held_out.shape[1], generator=session.generator)
+        rows, counts = listed_rows(held_out[:, shuffled])
+        rows = shuffled[rows[:, :_MOST_HELD_OUT]]
+        own = (torch.arange(rows.shape[1]) < counts[:, None]).float()
+        self.rows = max(1, rows.shape[1])
+        self._objective = objective
+        self._rows = rows.to(session.device)
+        self._shares = (own / own.sum(1, keepdim=True).clamp(min=1)).to(session.device)
+
+    @torch.no_grad()
+    def __call__(self, weights: Tensor) -> Tensor:
+        total = weights.new_zeros(len(weights))
+        for rows, shares in zip(
+            self._rows.split(_SCORED_AT_ONCE, 1),
+            self._shares.split(_SCORED_AT_ONCE, 1),
+            strict=True,
+        ):
+            scores = self._objective.score(weights, rows).unflatten(0, (len(rows), -1))
+            total += (scores * shares[:, None]).sum(2).flatten()
+        return total

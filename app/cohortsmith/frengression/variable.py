@@ -1,0 +1,105 @@
+"""How a covariate or a treatment is represented to the networks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.scale import FEWEST_SHARING, Scale, quantile_scale
+
+Kind = Literal["nominal", "numeric", "dose"]
+
+_MOST_LISTED_VALUES = 12
+_SPIKE_SHARE = 0.1
+_SOFT_LIMIT = 8.0
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A value is one of `atoms` (levels, a spike at zero, NaN), or else lies on `scale`.
+
+    Its state is the atom's position, or one past the atoms. `shares` is each state's frequency.
+    """
+
+    kind: Kind
+    atoms: Tensor
+    scale: Scale | None
+    shares: Tensor
+    centre: float
+    spread: float
+
+    @property
+    def states(self) -> int:
+        return len(self.shares)
+
+    def state_of(self, values: Tensor) -> Tensor:
+        return _state_of(values, self.atoms).clamp_(max=self.states - 1)
+
+    def decode(self, state: Tensor, latent: Tensor) -> Tensor:
+        if self.scale is None:
+            return self.atoms[state]
+        values = self.scale.decode(latent)
+        if len(self.atoms):
+            listed = self.atoms[state.clamp(max=len(self.atoms) - 1)]
+            values = torch.where(state < len(self.atoms), listed, values)
+        return values
+
+    def indicators(self, state: Tensor) -> Tensor:
+        """[rows, width]: centred one-hot states; a single column for two, none for one."""
+        table = 2 * (torch.eye(self.states) - self.shares.float())
+        table = table.T[0 if self.states > 2 else 1 :]
+        return table.gather(1, state.expand(len(table), -1)).T
+
+    def features(self, values: Tensor) -> Tensor:
+        """[rows, width]: a function of the visible value alone, so nothing confounds unseen."""
+        parts = [torch.empty(0, len(values))]
+        if self.kind != "dose" and self.states > 1:
+            parts.append(self.indicators(self.state_of(values)).T)
+        if self.kind != "nominal":
+            standard = ((values - self.centre) / self.spread).nan_to_num(0.0).float()[None]
+            # A wild covariate must not steer the fit; a dose keeps its linear scale.
+            limit = math.inf if self.kind == "dose" else _SOFT_LIMIT
+            parts.append(standard.clamp(-limit, limit))
+        return torch.cat(parts).T
+
+
+def features(variables: Sequence[Variable], values: Tensor) -> Tensor:
+    """[rows, width] from values [rows, at least len(variables)]."""
+    parts = [variable.features(values[:, i]).T for i, variable in enumerate(variables)]
+    return torch.cat([torch.empty(0, len(values)), *parts]).T
+
+
+def has_few_values(present: Tensor) -> bool:
+    """Whether a numeric column is better drawn from its list of values than from a curve."""
+    return len(present.unique()) <= max(2, min(_MOST_LISTED_VALUES, len(present) // 4))
+
+
+def describe_variable(values: Tensor, kind: Kind) -> Variable:
+    present = values[~values.isnan()]
+    atoms, counts = present.unique(return_counts=True)
+    if kind == "numeric" and len(atoms) <= 2:
+        kind = "nominal"
+    scale = None
+    if kind != "nominal" and not has_few_values(present):
+        # A spike at zero or at an end often marks a subgroup ("never treated"), so it is a state.
+        marked = (atoms == 0) | (atoms == atoms[0]) | (atoms == atoms[-1])
+        spikes = atoms[marked & (counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(present)))]
+        rest = present[~torch.isin(present, spikes)]
+        if len(rest.unique()) > 1:
+            atoms, scale = spikes, quantile_scale(rest)
+    if len(present) < len(values):
+        atoms = torch.cat([atoms, atoms.new_tensor([math.nan])])
+    held = _state_of(values, atoms).bincount(minlength=len(atoms) + (scale is not None))
+    centre, spread = (0.0, 1.0) if kind == "nominal" else (present.mean(), present.std())
+    return Variable(kind, atoms, scale, held.double() / len(values), float(centre), float(spread))
+
+
+def _state_of(values: Tensor, atoms: Tensor) -> Tensor:
+    if not len(atoms):
+        return torch.zeros(len(values), dtype=torch.long)
+    keys, wanted = atoms.nan_to_num(math.inf), values.nan_to_num(math.inf).contiguous()
+    position = torch.searchsorted(keys, wanted).clamp_(max=len(atoms) - 1)
+    return torch.where(keys[position] == wanted, position, len(atoms))
