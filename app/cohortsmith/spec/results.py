@@ -1,0 +1,31 @@
+"""The entries of margins and effects. A benchmark's truth has the same shape."""
+
+from pydantic import BaseModel
+
+from cohortsmith.spec.base import Level
+from cohortsmith.spec.queries import Intervention, Measure
+
+
+class Margin(BaseModel):
+    do: Intervention
+    outcome: str
+    time: float | None = None
+    mean: float
+    interval: tuple[float, float] | None
+    mc_error: float
+    quantiles: dict[str, Level]
+    probabilities: dict[str, float] | None
+    extrapolated: bool
+
+
+class Effect(BaseModel):
+    outcome: str
+    time: float | None = None
+    measure: Measure = "difference"
+    quantile: float | None = None
+    treated: Intervention
+    control: Intervention
+    estimate: float
+    interval: tuple[float, float] | None = None
+    mc_error: float = 0.0
+    extrapolated: bool = False

@@ -1,0 +1,1 @@
+"""Reading files, column types, evaluating expressions, and writing streams."""

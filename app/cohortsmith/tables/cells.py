@@ -1,0 +1,97 @@
+"""Turns columns of text cells into numbers, dates, booleans or levels."""
+
+import polars as pl
+
+from cohortsmith.errors import listing
+from cohortsmith.tables.dates import parse_dates
+from cohortsmith.tables.numbers import NumberReading, choose_decimal, read_numbers
+from cohortsmith.tables.options import ReadOptions, Table
+
+_MISSING = ["", ".", "na", "n/a", "#n/a", "<na>", "null", "nan", "\\n"]
+# Among words these can be levels, such as a severity or a grade.
+_MISSING_AMONG_NUMBERS = ["none", "-", "--", "\u2013", "\u2014", "?", "n.a.", "nat", "missing"]
+_FEW_VALUES = 12
+
+
+def type_columns(table: Table, options: ReadOptions) -> None:
+    cells = [_without(column, _MISSING, options.missing) for column in table.frame]
+    figures = [_without(column, _MISSING_AMONG_NUMBERS, []) for column in cells]
+    readings = [read_numbers(column) for column in figures]
+    decimal = options.decimal or choose_decimal(readings, str(table.source.delimiter))
+    table.source.decimal = decimal
+    columns = zip(cells, readings, strict=True)
+    table.frame = pl.DataFrame([_typed(*pair, decimal, table, options) for pair in columns])
+
+
+def _without(cells: pl.Series, folded: list[str], exact: list[str]) -> pl.Series:
+    absent = cells.str.to_lowercase().is_in(folded) | cells.is_in(exact)
+    return cells.set(absent.fill_null(False), None)
+
+
+def _typed(
+    cells: pl.Series, reading: NumberReading, decimal: str, table: Table, options: ReadOptions
+) -> pl.Series:
+    name, filled = cells.name, reading.cells.count()
+    numbers = reading.numbers(decimal, forced=options.decimal is not None)
+    found = numbers.count()
+    if found and found == filled:
+        # One number beside a word such as "None" is more likely a pair of levels.
+        if found == cells.count() or numbers.drop_nulls().n_unique() > 1:
+            if reading.unit:
+                table.warn(
+                    "dropped_unit",
+                    f"Column {name!r} was read as numbers, without {reading.unit!r}.",
+                )
+            codes = read_numbers(pl.Series(options.missing, dtype=pl.String)).numbers(decimal)
+            absent = numbers.cast(pl.Float64).is_in(codes.cast(pl.Float64).to_list())
+            return numbers.set(absent.fill_null(False), None)
+    elif (dates := parse_dates(reading.cells, options.dates)) is not None:
+        if strays := _strays(reading.cells, dates):
+            table.warn(
+                "stray_cells",
+                f"Column {name!r} holds dates, but {strays}. They are read as missing.",
+            )
+        return dates
+    elif found and (
+        found >= 0.9 * filled or (2 * found >= filled and numbers.n_unique() > _FEW_VALUES)
+    ):
+        table.problems[name] = (
+            f"Column {name!r} holds numbers, but {_strays(reading.cells, numbers)}. Correct them, "
+            "or upload again with `missing` set to each."
+        )
+        table.warn("stray_cells", table.problems[name])
+    lowered = cells.str.to_lowercase()
+    if cells.count() and lowered.drop_nulls().is_in(["true", "false"]).all():
+        return lowered == "true"
+    return _one_spelling(cells, table)
+
+
+def _strays(cells: pl.Series, parsed: pl.Series) -> str:
+    rows = (cells.is_not_null() & parsed.is_null()).arg_true()
+    shown = ", ".join(f"{cells[row][:30]!r} in row {row + 1}" for row in rows.head(5))
+    return f"{len(rows)} cell(s) are not: {shown}" if len(rows) else ""
+
+
+def _one_spelling(cells: pl.Series, table: Table) -> pl.Series:
+    """Levels that differ only in case or spacing take their commonest spelling."""
+    if cells.n_unique() > 1000:
+        return cells
+    counts = (
+        cells.drop_nulls()
+        .alias("level")
+        .value_counts()
+        .sort("count", "level", descending=[True, False])
+    )
+    usual: dict[str, str] = {}
+    spelling = {
+        level: usual.setdefault(" ".join(level.casefold().split()), level)
+        for level in counts["level"]
+    }
+    changed = {level: target for level, target in spelling.items() if level != target}
+    if changed:
+        table.warn(
+            "merged_levels",
+            f"In column {cells.name!r}, {listing(changed)} differ from another level only in case "
+            "or spacing, and were merged with it. Parquet keeps levels exactly as they are.",
+        )
+    return cells.replace(changed) if changed else cells

@@ -1,0 +1,135 @@
+"""Describes the columns of a table."""
+
+import re
+from typing import Any
+
+import polars as pl
+from pydantic import BaseModel, Field
+
+from cohortsmith.spec.base import ColumnType, Level
+from cohortsmith.tables.options import Table
+
+MOST_LEVELS = 100
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])id|^(u?subj(ect)?|pat(ient)?|pt|participant|person|record|case|p)_?(id|no|num|nr|number)?"
+    r"|^(seqn|mrn|pidnum))$|[a-z]I[dD]$"
+)
+_DTYPES = {pl.Boolean: "bool", pl.String: "string", pl.Date: "date32"}
+
+
+class Column(BaseModel):
+    name: str
+    type: ColumnType
+    dtype: str = Field(description="How values are stored, and so how samples hold them.")
+    missing: int
+    min: int | float | str | None = None
+    max: int | float | str | None = None
+    mean: float | None = None
+    levels: list[Level] | None = None
+    problem: str | None = Field(None, description="Why the column cannot be used as it is.")
+
+
+def describe_table(table: Table) -> list[Column]:
+    return [_describe(series, table) for series in table.frame]
+
+
+def sorted_levels(series: pl.Series) -> list[Level]:
+    """Numbers in order, and text in dictionary order with its digits read as numbers."""
+    values = exact_numbers(series).drop_nulls().unique().sort().to_list()
+    if series.dtype == pl.String:
+        return sorted(values, key=_natural_key)
+    if series.dtype.is_temporal():
+        return [value.isoformat() for value in values]
+    return [_whole_as_integer(value) for value in values]
+
+
+def exact_numbers(series: pl.Series) -> pl.Series:
+    """Single precision widened as it prints, so that 0.1 stays 0.1."""
+    return series.cast(pl.String).cast(pl.Float64) if series.dtype == pl.Float32 else series
+
+
+def is_whole(series: pl.Series) -> bool:
+    return series.dtype.is_integer() or bool((series == series.round()).all())
+
+
+def could_be_levels(series: pl.Series) -> bool:
+    """Values that are mostly one person's own would be replayed as levels."""
+    distinct = series.drop_nulls().n_unique()
+    return distinct <= 2 or (
+        distinct <= MOST_LEVELS
+        and (2 * distinct <= series.count() or distinct <= min(8, series.count() - 1))
+    )
+
+
+def _natural_key(text: str) -> list[tuple[int, str]]:
+    parts = re.findall(r"([0-9]{1,15})|([^0-9]+)", text.casefold())
+    return [(int(digits), "") if digits else (10**16, letters) for digits, letters in parts]
+
+
+def _whole_as_integer(value: Any) -> Any:
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+        else value
+    )
+
+
+def _describe(series: pl.Series, table: Table) -> Column:
+    name, present = series.name, exact_numbers(series).drop_nulls()
+    kind = "text" if name in table.problems else _type_of(series, name in table.orders)
+    column = Column(
+        name=name,
+        type=kind,
+        dtype="category" if name in table.categories else _dtype_name(series.dtype),
+        missing=series.null_count(),
+        problem=table.problems.get(name),
+    )
+    if kind == "ordinal":
+        held = set(present.unique())
+        column.levels = [level for level in table.orders[name] if level in held]
+    elif kind in ("binary", "categorical", "constant"):
+        column.levels = sorted_levels(series)
+    elif kind == "date":
+        column.min, column.max = present.sort().gather([0, -1]).dt.to_string("iso:strict")
+    elif kind in ("continuous", "integer"):
+        column.min, column.max = _whole_as_integer(present.min()), _whole_as_integer(present.max())
+        column.mean = float((present.cast(pl.Float64) / len(present)).sum())
+    return column
+
+
+def _dtype_name(dtype: pl.DataType) -> str:
+    if isinstance(dtype, pl.Datetime):
+        return "timestamp_utc" if dtype.time_zone else "timestamp"
+    return next((name for kind, name in _DTYPES.items() if dtype == kind), str(dtype).lower())
+
+
+def _type_of(series: pl.Series, ordered: bool) -> ColumnType:
+    present = series.drop_nulls()
+    distinct = present.n_unique()
+    if distinct == 0 or (distinct == 1 and not series.has_nulls()):
+        return "constant"
+    if series.dtype.is_temporal():
+        return "date"
+    if distinct == 2:
+        return "binary"
+    if series.dtype.is_numeric() and distinct > 1:
+        if not is_whole(present):
+            return "continuous"
+        return "identifier" if _is_numeric_id(present, distinct) else "integer"
+    if series.dtype != pl.String:
+        return "categorical"
+    if distinct > 1 and present.str.len_chars().mean() > 80:  # type: ignore[operator]
+        return "text"
+    if could_be_levels(present) and not (
+        _ID_NAME.search(series.name) and 10 * distinct > len(present) > 0 and distinct > 12
+    ):
+        return "ordinal" if ordered else "categorical"
+    return "text" if present.str.contains(" ", literal=True).any() else "identifier"
+
+
+def _is_numeric_id(present: pl.Series, distinct: int) -> bool:
+    if _ID_NAME.search(present.name):
+        return distinct == len(present) or (distinct > 12 and 30 * distinct > len(present))
+    # A row number: every value once, with hardly a gap.
+    low, high = present.cast(pl.Float64).sort().gather([0, -1])
+    return bool(distinct == len(present) >= 20 and high - low < 1.1 * distinct)

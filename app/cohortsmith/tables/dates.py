@@ -1,0 +1,70 @@
+"""Reads dates and timestamps."""
+
+import polars as pl
+
+from cohortsmith.tables.options import unreadable
+
+_YEARS = (1850, 2150)
+_UNAMBIGUOUS = (
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%d%b%Y",
+    "%d-%b-%Y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%b %d, %Y",
+    "%B %d, %Y",
+    "%d-%b-%y",
+    "%d.%m.%Y",
+)
+_BY_ORDER = {
+    "dmy": ("%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y"),
+    "mdy": ("%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y"),
+}
+_CLOCKS = (" %H:%M:%S%.f", " %H:%M", " %I:%M:%S %p", " %I:%M %p", " %H:%M:%S%.f%#z")
+_DATE_LIKE = (
+    r"^([0-9]{1,5}[-/. ]?[0-9A-Za-z]{1,9}[-/. ]?[0-9]{1,5}|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]+)"
+)
+
+
+def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
+    """None unless most cells are dates. Those that are not, or have a wild year, become null."""
+    filled = cells.count()
+    if not filled or cells.str.contains(_DATE_LIKE).sum() < 0.8 * filled:
+        return None
+    text = cells.str.replace(r"([0-9])T([0-9])", "$1 $2")
+    readings = {
+        name: _first_match(text, _UNAMBIGUOUS + formats)
+        for name, formats in _BY_ORDER.items()
+        if order in (None, name)
+    }
+    best, other = (
+        max(readings.values(), key=pl.Series.count),
+        min(reversed(readings.values()), key=pl.Series.count),
+    )
+    if best.count() < 0.8 * filled:
+        return None
+    if best.count() == other.count() and len(rows := (best != other).arg_true()):
+        raise unreadable(
+            f"In column {cells.name!r}, {cells[rows[0]]!r} may have the day or the month first. "
+            "Upload again with dates=dmy or dates=mdy.",
+            "dates",
+        )
+    midnight = (best.dt.truncate("1d") == best).all()
+    return best.dt.date() if midnight else best
+
+
+def _first_match(text: pl.Series, formats: tuple[str, ...]) -> pl.Series:
+    """Timestamps with an offset become UTC."""
+    clocks = ("", *_CLOCKS) if text.str.contains(":", literal=True).any() else ("",)
+    result = pl.Series(text.name, [None] * len(text), pl.Datetime("us"))
+    for layout in (day + clock for day in formats for clock in clocks):
+        parsed = text.str.to_datetime(layout, time_unit="us", strict=False).dt.replace_time_zone(
+            None
+        )
+        result = result.zip_with(
+            result.is_not_null() | ~parsed.dt.year().is_between(*_YEARS).fill_null(False), parsed
+        )
+        if result.count() == text.count():
+            break
+    return result

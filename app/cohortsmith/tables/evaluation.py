@@ -1,0 +1,181 @@
+"""Checks an expression against columns, and turns it into a Polars expression."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import reduce
+from typing import Any, Literal
+
+import polars as pl
+
+from cohortsmith.errors import RefusalError, suggestion
+from cohortsmith.spec.base import Level
+from cohortsmith.spec.expression import Call, Constant, Name, Node, parse
+from cohortsmith.tables.levels import find_level
+
+Sort = Literal["number", "text", "date", "truth"]
+_MICROSECONDS_A_DAY = 86_400e6
+
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+}  # fmt: skip
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod,
+    "**": operator.pow, "negative": operator.neg, "positive": operator.pos,
+    "exp": pl.Expr.exp, "log": pl.Expr.log, "sqrt": pl.Expr.sqrt, "abs": pl.Expr.abs,
+    "expit": lambda x: 1 / (1 + (-x).exp()),
+    # Adding zero times each part makes the result missing where any part is.
+    "min": lambda *parts: pl.min_horizontal(parts) + pl.sum_horizontal([0 * p for p in parts], ignore_nulls=False),
+    "max": lambda *parts: pl.max_horizontal(parts) + pl.sum_horizontal([0 * p for p in parts], ignore_nulls=False),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Operand:
+    """What an expression knows of a column."""
+
+    dtype: str
+    levels: Sequence[Level] | None = None
+    ordered: bool = False
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Dates are days since 1970. Whatever is undefined, such as log(-1), is missing."""
+
+    sort: Sort
+    expression: pl.Expr
+
+    def evaluate(self, frame: pl.DataFrame, rows: int) -> pl.Series:
+        result = frame.select(self.expression).to_series()
+        return result if len(result) == rows else result.new_from_index(0, rows)
+
+
+def compile_expression(text: str, operands: Mapping[str, Operand], what: str) -> Compiled:
+    """`what` says which columns may be named, such as "a baseline covariate"."""
+    return _Compiler(operands, what).compile(parse(text))
+
+
+def compile_condition(text: str, operands: Mapping[str, Operand], what: str) -> Compiled:
+    return Compiled("truth", _truth(compile_expression(text, operands, what)))
+
+
+def _truth(part: Compiled) -> pl.Expr:
+    if part.sort != "truth":
+        raise RefusalError(f"A condition is needed, not a {part.sort}. Compare it, as in age > 50.")
+    return part.expression.fill_null(False)
+
+
+def _number(part: Compiled) -> pl.Expr:
+    if part.sort == "text":
+        raise RefusalError("Text cannot be used as a number. Compare it with == or `in`.")
+    return part.expression.cast(pl.Float64)
+
+
+def days_since_1970(text: str) -> float:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise RefusalError(f"{text!r} is not a date. Write it as '2020-03-31'.") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
+
+
+@dataclass(frozen=True)
+class _Compiler:
+    operands: Mapping[str, Operand]
+    what: str
+
+    def compile(self, node: Node) -> Compiled:
+        match node:
+            case Constant(value):
+                sorts: dict[type, Sort] = {bool: "truth", str: "text", float: "number"}
+                return Compiled(sorts[type(value)], pl.lit(value))
+            case Name(name):
+                return self._column(name)
+            case Call("missing", (column,)):
+                return Compiled("truth", self.compile(column).expression.is_null())
+            case Call("lag", (column, _)):
+                # With one time point, every lag reaches before the first visit.
+                _number(self.compile(column))
+                return Compiled("number", pl.lit(0.0))
+            case Call("not", (part,)):
+                return Compiled("truth", ~_truth(self.compile(part)))
+            case Call("and" | "or" as connective, parts):
+                join = operator.and_ if connective == "and" else operator.or_
+                return Compiled("truth", reduce(join, [_truth(self.compile(p)) for p in parts]))
+            case Call("in" | "not in" as test, (value, *choices)):
+                if not all(isinstance(choice, Constant) for choice in choices):
+                    raise RefusalError("`in` takes a list of values, as in arm in ['A', 'B'].")
+                each = [self._compare("==" if test == "in" else "!=", value, c) for c in choices]
+                return Compiled(
+                    "truth", (pl.any_horizontal if test == "in" else pl.all_horizontal)(each)
+                )
+            case Call(comparison, (left, right)) if comparison in _COMPARISONS:
+                return Compiled("truth", self._compare(comparison, left, right))
+        result = _ARITHMETIC[node.operation](
+            *(_number(self.compile(part)) for part in node.arguments)
+        )
+        return Compiled("number", result.fill_nan(None))
+
+    def _column(self, name: str) -> Compiled:
+        if name not in self.operands:
+            if name == "time":
+                return Compiled("number", pl.lit(0.0))
+            raise RefusalError(
+                f"{name!r} is not {self.what}. {suggestion(name, self.operands)} Text goes in quotes."
+            )
+        # By position, since Polars reads a name such as "*" or "^a$" as a pattern.
+        column, dtype = pl.nth(list(self.operands).index(name)), self.operands[name].dtype
+        if dtype in ("string", "category"):
+            return Compiled("text", column.cast(pl.String))
+        if dtype == "bool":
+            return Compiled("truth", column)
+        if dtype == "date32" or dtype.startswith("timestamp"):
+            return Compiled("date", column.dt.epoch("us") / _MICROSECONDS_A_DAY)
+        return Compiled(
+            "number", (column.cast(pl.String) if dtype == "float32" else column).cast(pl.Float64)
+        )
+
+    def _compare(self, comparison: str, left: Node, right: Node) -> pl.Expr:
+        equality = comparison in ("==", "!=")
+        first, second = self._side(left, right, equality), self._side(right, left, equality)
+        if (first.sort == "text") != (second.sort == "text"):
+            raise RefusalError("Text cannot be compared with a number. Add or remove the quotes.")
+        if first.sort == "text" and not equality:
+            raise RefusalError("Text has no order unless it is ordinal. Use == or `in`.")
+        sides = [
+            side.expression if side.sort == "text" else _number(side) for side in (first, second)
+        ]
+        result: pl.Expr = _COMPARISONS[comparison](*sides)
+        return result.fill_null(False)
+
+    def _side(self, node: Node, other: Node, equality: bool) -> Compiled:
+        """One side of a comparison. A value takes its meaning from the column opposite."""
+        own, opposite = (
+            self.operands.get(n.name) if isinstance(n, Name) else None for n in (node, other)
+        )
+        compiled = self.compile(node)
+        if (
+            own
+            and own.ordered
+            and own.levels
+            and compiled.sort == "text"
+            and isinstance(other, Constant)
+        ):
+            ranks = {level: float(rank) for rank, level in enumerate(own.levels)}
+            return Compiled("number", compiled.expression.replace_strict(ranks, default=None))
+        if not (isinstance(node, Constant) and isinstance(other, Name) and opposite):
+            return compiled
+        sort = self.compile(other).sort
+        if sort == "date":
+            return Compiled("date", pl.lit(days_since_1970(str(node.value))))
+        if node.value == "":
+            raise RefusalError(f"Blank cells are missing. Write missing({other.name}).")
+        if opposite.levels is None or not (equality or sort == "text"):
+            return compiled
+        # A level that never occurs is a slip, and != would hide it.
+        position = find_level(node.value, opposite.levels, other.name)
+        if opposite.ordered and sort == "text":
+            return Compiled("number", pl.lit(float(position)))
+        return Compiled(sort, pl.lit(opposite.levels[position]))

@@ -1,0 +1,91 @@
+"""Matching what a user writes to a column's levels, and reading meaning from their labels."""
+
+import re
+from collections.abc import Sequence
+
+from cohortsmith.errors import RefusalError, listing
+from cohortsmith.spec.base import Level, level_text
+
+_CONTROL_LABELS = (
+    "placebo",
+    "control",
+    "0",
+    "no",
+    "false",
+    "none",
+    "untreated",
+    "pbo",
+    "sham",
+    "usual care",
+    "standard care",
+    "n",
+)
+_SCALES = (
+    (
+        "none",
+        "absent",
+        "normal",
+        "minimal",
+        "mild",
+        "moderate",
+        "marked",
+        "severe",
+        "very severe",
+        "life-threatening",
+        "fatal",
+    ),
+    ("none", "very low", "low", "medium", "moderate", "high", "very high"),
+    ("very poor", "poor", "fair", "good", "very good", "excellent"),
+    ("much worse", "worse", "same", "unchanged", "no change", "better", "improved", "much better"),
+    ("never", "rarely", "sometimes", "often", "always"),
+    ("strongly disagree", "disagree", "neutral", "agree", "strongly agree"),
+    ("i", "ii", "iii", "iv", "v"),
+)
+
+
+def find_level(wanted: Level, levels: Sequence[Level], column: str) -> int:
+    """The position of a level, given as itself or as its text."""
+    text = level_text(wanted)
+    for matches in (
+        lambda level: level_text(level) == text,
+        lambda level: _as_number(level) is not None and _as_number(level) == _as_number(wanted),
+        lambda level: level_text(level).casefold() == text.casefold(),
+    ):
+        found = [position for position, level in enumerate(levels) if matches(level)]
+        if len(found) == 1:
+            return found[0]
+    raise RefusalError(f"{column!r} has no level {wanted!r}. Its levels are {listing(levels)}.")
+
+
+def _as_number(level: Level) -> float | None:
+    try:
+        return float({"true": 1, "false": 0}.get(level_text(level).lower(), level))
+    except ValueError:
+        return None
+
+
+def default_reference(levels: Sequence[Level]) -> Level:
+    """An evident control label, or else the first level."""
+    labels = [level_text(level).casefold() for level in levels]
+    for control in _CONTROL_LABELS:
+        if control in labels:
+            return levels[labels.index(control)]
+    named = [
+        k
+        for k, label in enumerate(labels)
+        if re.search(r"(^|[\W_])(placebo|control)($|[\W_])", label)
+    ]
+    return levels[named[0] if len(named) == 1 else 0]
+
+
+def evident_order(levels: Sequence[Level]) -> list[Level] | None:
+    """The order of text levels that are a well-known scale, or are numbered alike."""
+    labels = {level_text(level).casefold(): level for level in levels}
+    for scale in _SCALES:
+        if set(labels) <= set(scale) and len(labels) == len(levels):
+            return [labels[label] for label in scale if label in labels]
+    numbered = [re.match(r"([a-z ]*?)(-?[0-9]+(?:\.[0-9]+)?)", label) for label in labels]
+    ranks = {float(match[2]): labels[match.string] for match in numbered if match}
+    if len(ranks) == len(levels) and len({match[1] for match in numbered if match}) == 1:
+        return [ranks[rank] for rank in sorted(ranks)]
+    return None
