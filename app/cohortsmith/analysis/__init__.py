@@ -1,0 +1,1 @@
+"""Margins and effects of a fitted model."""

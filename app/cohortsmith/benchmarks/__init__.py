@@ -1,0 +1,1 @@
+"""Built-in scenarios with known truth."""

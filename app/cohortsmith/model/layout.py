@@ -1,0 +1,159 @@
+"""The columns of a cohort, and the translation between the user's values and the method's."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from cohortsmith.errors import RefusalError
+from cohortsmith.spec.base import ColumnType, Level
+from cohortsmith.tables.columns import exact_numbers
+from cohortsmith.tables.evaluation import Operand, days_since_1970
+from cohortsmith.tables.levels import find_level
+
+Numbers = NDArray[np.float64]
+Role = Literal["subject", "constant", "modifier", "covariate", "treatment", "outcome"]
+
+_SECONDS_A_DAY = 86_400
+_FURTHEST_RANGES = 100
+
+
+class Field(BaseModel):
+    """One column. `codes` are the numbers that stand for `levels`; a reference level is first.
+
+    Otherwise values stand for themselves, dates as days and timestamps as seconds since 1970.
+    `span` is their range in the data.
+    """
+
+    name: str
+    role: Role
+    type: ColumnType
+    dtype: str
+    levels: list[Level] | None = None
+    codes: list[float] | None = None
+    span: tuple[float, float] | None = None
+
+    @property
+    def operand(self) -> Operand:
+        dated = self.dtype == "date32" or self.dtype.startswith("timestamp")
+        return Operand(self.dtype, None if dated else self.levels, self.type == "ordinal")
+
+    def encode(self, series: pl.Series) -> Numbers:
+        """NaN where a value is missing."""
+        series = exact_numbers(series)
+        if series.dtype == pl.Date:
+            series = series.cast(pl.Int32)
+        elif series.dtype.is_temporal():
+            series = series.dt.epoch("s")
+        elif self.levels is not None:
+            levels = pl.Series(self.levels, dtype=series.dtype, strict=False)
+            series = series.replace_strict(levels, pl.Series(self.codes), default=None)
+        return series.cast(pl.Float64).to_numpy().astype(np.float64)
+
+    def encode_value(self, value: Level) -> float:
+        if self.levels is not None and self.codes is not None:
+            return self.codes[find_level(value, self.levels, self.name)]
+        if self.type == "date":
+            return days_since_1970(str(value)) * (1 if self.dtype == "date32" else _SECONDS_A_DAY)
+        try:
+            number = float(value)
+        except ValueError:
+            raise RefusalError(f"{self.name!r} takes a number, not {value!r}.") from None
+        self.check_reach(np.array([number]))
+        return number
+
+    def check_reach(self, values: Numbers) -> None:
+        low, high = self.span or (-1e6, 1e6)
+        if not (abs(values - (low + high) / 2) <= _FURTHEST_RANGES * (high - low)).all():
+            raise RefusalError(
+                f"{self.name!r} runs from {low:g} to {high:g} in the data. Give it a value, "
+                f"no further out than {_FURTHEST_RANGES} times that range."
+            )
+
+    def is_outside(self, values: Numbers) -> bool:
+        return self.span is not None and bool(
+            values.min() < self.span[0] or values.max() > self.span[1]
+        )
+
+    def holds(self, value: float) -> bool:
+        """Whether the column's storage can hold this number."""
+        if self.levels is not None or "int" not in self.dtype:
+            return True
+        limits = np.iinfo(np.dtype(self.dtype))
+        return value.is_integer() and limits.min <= value <= limits.max
+
+    def label(self, code: float) -> Level:
+        return self.levels[self.codes.index(code)] if self.levels and self.codes else code
+
+    def decode(self, values: Numbers) -> pa.Array:
+        absent = np.isnan(values)
+        mask = absent if absent.any() else None
+        if mask is not None:
+            values = np.where(absent, 0.0, values)
+        if self.codes is not None:
+            order = np.argsort(self.codes)
+            ranks = np.searchsorted(np.sort(self.codes), values).clip(max=len(order) - 1)
+            positions = pa.array(order.astype(np.int32)[ranks], mask=mask)
+            if self.dtype == "category":
+                ordered = self.type == "ordinal"
+                return pa.DictionaryArray.from_arrays(positions, self._labels, ordered=ordered)
+            return self._labels.take(positions)
+        if self.dtype == "date32":
+            return pa.array(values.astype(np.int32), pa.date32(), mask=mask)
+        if self.dtype.startswith("timestamp"):
+            return pa.array(values.astype(np.int64) * 10**6, self._arrow_type, mask=mask)
+        return pa.array(values.astype(self.dtype), mask=mask)
+
+    def constant(self, rows: int) -> pa.Array:
+        if not self.levels:
+            return pa.nulls(rows, self._arrow_type)
+        return self.decode(np.zeros(rows))
+
+    def fresh_ids(self, first: int, rows: int) -> pa.Array:
+        numbers = pa.array(np.arange(first, first + rows, dtype=np.int64))
+        if self.dtype not in ("string", "category"):
+            return numbers
+        return ("syn-" + pl.Series(numbers).cast(pl.String)).to_arrow().cast(pa.string())
+
+    @property
+    def _arrow_type(self) -> Any:
+        if self.dtype.startswith("timestamp"):
+            return pa.timestamp("us", "UTC" if self.dtype == "timestamp_utc" else None)
+        return pa.type_for_alias("string" if self.dtype == "category" else self.dtype)
+
+    @cached_property
+    def _labels(self) -> pa.Array:
+        if self.dtype.startswith("float"):
+            return pa.array([float(level) for level in self.levels or []], self._arrow_type)
+        return pa.array(self.levels).cast(
+            self._arrow_type, safe=not self.dtype.startswith("timestamp")
+        )
+
+
+class Layout(BaseModel):
+    """`fields` are in the upload's order. The name lists are in the method's order.
+
+    `arms` lists the combinations of discrete treatments' codes that occur in the data.
+    """
+
+    fields: list[Field]
+    covariates: list[str]
+    treatments: list[str]
+    outcomes: list[str]
+    baseline: list[str]
+    arms: list[list[float]] | None = None
+
+    @cached_property
+    def by_name(self) -> dict[str, Field]:
+        return {field.name: field for field in self.fields}
+
+    def of(self, names: Sequence[str]) -> list[Field]:
+        return [self.by_name[name] for name in names]
+
+    def with_role(self, *roles: Role) -> list[Field]:
+        return [field for field in self.fields if field.role in roles]
