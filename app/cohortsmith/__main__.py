@@ -1,0 +1,3 @@
+from cohortsmith.cli import main
+
+main()

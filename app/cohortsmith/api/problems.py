@@ -1,0 +1,100 @@
+"""Every error as an RFC 9457 problem."""
+
+import json
+import logging
+from collections.abc import Iterable, Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from sqlalchemy.exc import OperationalError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from cohortsmith.errors import CohortsmithError, Fault, InvalidError, UnavailableError, summarise
+
+MEDIA_TYPE = "application/problem+json"
+
+log = logging.getLogger(__name__)
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    code: str
+    detail: str
+    errors: list[Fault] = []
+
+
+def problem_response(
+    status: int,
+    code: str,
+    detail: str,
+    errors: Iterable[Fault] = (),
+    headers: Mapping[str, str] | None = None,
+) -> Response:
+    problem = Problem(
+        title=HTTPStatus(status).phrase,
+        status=status,
+        code=code,
+        detail=detail,
+        errors=list(errors),
+    )
+    return Response(json.dumps(problem.model_dump()), status, headers, MEDIA_TYPE)
+
+
+def respond_to(error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        error = invalid_request(error.errors())
+    elif isinstance(error, OperationalError):
+        log.warning("the database failed: %s", type(error.orig).__name__)
+        error = UnavailableError(
+            "database_unavailable", "The database is not answering. Try again shortly."
+        )
+    if isinstance(error, CohortsmithError):
+        headers = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}.get(error.status)
+        return problem_response(error.status, error.code, error.detail, error.errors, headers)
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "_")
+        detail = f"{str(error.detail).rstrip('.')}. /docs describes the routes."
+        return problem_response(error.status_code, code, detail, headers=error.headers)
+    if isinstance(error, ClientDisconnect):
+        return problem_response(400, "incomplete_body", "The request was cut short. Send it again.")
+    return problem_response(500, "internal_error", "The server failed. Its log has the details.")
+
+
+def invalid_request(errors: Iterable[Mapping[str, Any]], *prefix: str) -> InvalidError:
+    """From pydantic's errors. The input is never echoed: JSON cannot hold NaN, for one."""
+    faults = []
+    for error in errors:
+        loc = [*prefix, *error["loc"]]
+        name = ".".join(map(str, loc[1:])) or "the body"
+        message = f"`{name}`: {error['msg'].removeprefix('Value error, ')}."
+        if error["type"] == "extra_forbidden":
+            message = f"`{name}` is not a known field. Remove it; /docs lists the fields."
+        elif error["type"] == "json_invalid":
+            loc, message = (
+                ["body"],
+                f"The body is not valid JSON: {error['ctx']['error']} at character {loc[-1]}.",
+            )
+        faults.append(Fault(loc=loc, msg=message))
+    return InvalidError("invalid_request", summarise(faults), faults)
+
+
+def install_handlers(app: FastAPI) -> None:
+    def handle(request: Request, error: Exception) -> Response:
+        return respond_to(error)
+
+    kinds = (
+        CohortsmithError,
+        RequestValidationError,
+        HTTPException,
+        OperationalError,
+        ClientDisconnect,
+        Exception,
+    )
+    for kind in kinds:
+        app.add_exception_handler(kind, handle)

@@ -1,0 +1,30 @@
+"""Samples from a version."""
+
+from fastapi import APIRouter, Request, Response
+
+from cohortsmith.api.dependencies import LoadedModel
+from cohortsmith.api.query import documented, from_query
+from cohortsmith.api.streaming import TABLE_RESPONSES, stream_cohort
+from cohortsmith.spec.queries import SampleRequest
+
+router = APIRouter(
+    prefix="/v1/models",
+    tags=["samples"],
+    default_response_class=Response,
+    responses=TABLE_RESPONSES,
+)
+
+
+@router.post("/{ref}/samples")
+def post_samples(
+    request: Request, loaded: LoadedModel, body: SampleRequest | None = None
+) -> Response:
+    """Streams a synthetic cohort."""
+    fields = from_query(SampleRequest, request, body)
+    return stream_cohort(request, loaded.model, fields, loaded.version.sha256, loaded.headers)
+
+
+@router.get("/{ref}/samples", openapi_extra=documented(SampleRequest))
+def get_samples(request: Request, loaded: LoadedModel) -> Response:
+    """Streams a synthetic cohort. With a version number and a seed, one URL is one dataset."""
+    return post_samples(request, loaded)

@@ -1,0 +1,90 @@
+"""Streams tables over HTTP."""
+
+import hashlib
+import json
+import secrets
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+from fastapi import Request, Response
+from starlette.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from cohortsmith import __version__
+from cohortsmith.api.query import part_of
+from cohortsmith.model.fitted import Population
+from cohortsmith.model.sampling import Cohort
+from cohortsmith.spec.queries import SampleRequest, TableFormat
+from cohortsmith.tables.writing import MEDIA_TYPES, Batches, write_stream
+
+TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {
+        "description": "A streamed table.",
+        "content": {media: {} for media in MEDIA_TYPES.values()},
+    }
+}
+_ACCEPTED: dict[str, TableFormat | None] = {
+    **{media: format for format, media in MEDIA_TYPES.items()},
+    "application/ndjson": "ndjson",
+    "application/jsonl": "ndjson",
+    "application/x-parquet": "parquet",
+    "application/json": None,
+}
+
+
+class TableResponse(StreamingResponse):
+    """The first chunk is made before the headers, so that its failure is a proper error.
+
+    A later failure aborts the connection, which no client mistakes for a whole table.
+    """
+
+    def __init__(self, batches: Batches, format: TableFormat, headers: Mapping[str, str]) -> None:
+        self._chunks = write_stream(batches, format)
+        headers = {**headers, "Vary": "Accept", "X-Content-Type-Options": "nosniff"}
+        super().__init__(
+            chain([next(self._chunks)], self._chunks), 200, headers, MEDIA_TYPES[format]
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._chunks.close()  # Starlette leaves it open when the client goes away
+
+
+def accepted_format(request: Request) -> TableFormat | None:
+    """The table format that `Accept` prefers, unless it prefers JSON or names none."""
+    offers = []
+    for entry in request.headers.get("accept", "").lower().replace(" ", "").split(","):
+        media, *options = entry.split(";")
+        try:
+            quality = float(next((option[2:] for option in options if option.startswith("q=")), 1))
+        except ValueError:
+            continue
+        if media in _ACCEPTED and quality > 0:
+            offers.append((quality, _ACCEPTED[media]))
+    return max(offers, key=lambda offer: offer[0])[1] if offers else None
+
+
+def stream_cohort(
+    request: Request,
+    population: Population,
+    fields: SampleRequest,
+    identity: str,
+    headers: dict[str, str],
+) -> Response:
+    """`identity` is whatever, besides the request, decides the rows."""
+    seed = secrets.randbits(48) if fields.seed is None else fields.seed
+    format = fields.format or accepted_format(request) or "csv"
+    cohort = Cohort(population, fields, seed, part_of(request))
+    headers = headers | {"X-Seed": str(seed)}
+    if fields.seed is None:
+        headers["Cache-Control"] = "no-store"
+    else:
+        named = [__version__, identity, format, cohort.canonical_request()]
+        tag = '"' + hashlib.sha256(json.dumps(named).encode()).hexdigest()[:32] + '"'
+        headers |= {"ETag": tag, "Cache-Control": "private, no-cache"}
+        if request.method == "GET" and tag in request.headers.get("if-none-match", ""):
+            return Response(status_code=304, headers=headers)
+    return TableResponse(cohort.batches(), format, headers)

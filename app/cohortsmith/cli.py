@@ -1,0 +1,140 @@
+"""The `cohortsmith` command. Heavy imports wait until a command needs them."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+from pydantic import ValidationError
+from sqlalchemy.exc import ArgumentError, DBAPIError
+
+from cohortsmith import __version__
+from cohortsmith.errors import CohortsmithError
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.keys import Keys, Role
+from cohortsmith.registry.migrate import migrate, require_current
+from cohortsmith.settings import Settings
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+keys = typer.Typer(no_args_is_help=True, help="Make, list and revoke API keys.")
+app.add_typer(keys, name="keys")
+
+DataDir = Annotated[
+    Path | None, typer.Option(help="Default: COHORTSMITH_DATA_DIR, or ./cohortsmith-data.")
+]
+
+
+def _settings(data_dir: Path | None) -> Settings:
+    return Settings() if data_dir is None else Settings(data_dir=data_dir)
+
+
+def _migrated(data_dir: Path | None) -> Database:
+    database = Database(_settings(data_dir))
+    migrate(database)
+    return database
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the release.")
+    ] = False,
+) -> None:
+    """Synthetic trial data whose reported effects are true of its rows."""
+
+
+@app.command()
+def serve(
+    host: str = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    data_dir: DataDir = None,
+    example: Annotated[
+        bool, typer.Option("--example", help="First fit a benchmark as the model `example`.")
+    ] = False,
+    no_worker: Annotated[bool, typer.Option("--no-worker", help="Run the API alone.")] = False,
+) -> None:
+    """Migrate, then run the API and one Celery worker."""
+    from cohortsmith import launcher
+
+    launcher.serve(_settings(data_dir), host, port, example=example, with_worker=not no_worker)
+
+
+@app.command()
+def worker(data_dir: DataDir = None) -> None:
+    """Run one more Celery worker."""
+    from cohortsmith.launcher import WORKER_COMMAND
+
+    settings = _settings(data_dir)
+    require_current(Database(settings))
+    os.execve(
+        sys.executable,
+        WORKER_COMMAND,
+        os.environ | {"COHORTSMITH_DATA_DIR": str(settings.data_dir)},
+    )
+
+
+@app.command("migrate")
+def migrate_command(data_dir: DataDir = None) -> None:
+    """Bring the database up to date."""
+    _migrated(data_dir)
+    print("The database is up to date.")
+
+
+@keys.command("create")
+def create_key(
+    role: Annotated[Role, typer.Option()],
+    name: Annotated[str | None, typer.Option(help="Who or what it is for.")] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Print a new key. It cannot be shown again."""
+    print(Keys(_migrated(data_dir)).create(role, name))
+
+
+@keys.command("list")
+def list_keys(data_dir: DataDir = None) -> None:
+    """Show each key's id, role, date, state and name."""
+    for key in Keys(_migrated(data_dir)).all():
+        state = "revoked" if key.revoked_at else "active"
+        print(
+            f"{key.id}  {key.role:7}  {key.created_at:%Y-%m-%d}  {state:7}  {key.name or ''}".rstrip()
+        )
+
+
+@keys.command("revoke")
+def revoke_key(
+    key: Annotated[str, typer.Argument(help="The key, or its id.")], data_dir: DataDir = None
+) -> None:
+    """Revoke a key, with effect from the next request."""
+    Keys(_migrated(data_dir)).revoke(key)
+
+
+def _fail(message: str) -> NoReturn:
+    sys.exit(f"cohortsmith: {message}")
+
+
+def main() -> None:
+    try:
+        app(prog_name="cohortsmith")
+    except CohortsmithError as error:
+        _fail(error.detail)
+    except ValidationError as error:
+        _fail(
+            " ".join(f"COHORTSMITH_{str(e['loc'][0]).upper()}: {e['msg']}." for e in error.errors())
+        )
+    except DBAPIError as error:
+        _fail(
+            f"The database failed: {str(error.orig).splitlines()[0]}. Check COHORTSMITH_DATABASE_URL."
+        )
+    except ArgumentError:
+        _fail(
+            "COHORTSMITH_DATABASE_URL is not a database URL. Write postgresql://USER:PASSWORD@HOST/NAME."
+        )
+    except OSError as error:
+        _fail(f"{error.strerror}: {error.filename}. Check --data-dir.")

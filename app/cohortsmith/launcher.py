@@ -1,0 +1,129 @@
+"""`cohortsmith serve`: the API in this process, and a Celery worker beside it."""
+
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import uvicorn
+
+from cohortsmith.api.access import is_loopback
+from cohortsmith.errors import UnavailableError
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.migrate import migrate
+from cohortsmith.registry.registry import Registry
+from cohortsmith.settings import Settings
+
+# -P keeps the current folder's files from shadowing modules.
+WORKER_COMMAND = [sys.executable, "-P", "-m", "cohortsmith_workers"]
+
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings, host: str, port: int, *, example: bool, with_worker: bool) -> None:
+    # Threads read these, not torch's own setting, until they first run a parallel operation.
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    migrate(Database(settings))
+    registry = Registry(settings)
+    keyed = registry.keys.any_made()
+    if not (keyed or is_loopback(host)):
+        raise UnavailableError(
+            "no_keys",
+            f"A server on {host} needs an API key, and there is none. Make one with `cohortsmith keys "
+            "create --role curator`, with the same settings and --data-dir.",
+        )
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        listener = stack.enter_context(_bind(host, port))
+        try:
+            registry.broker.declare()  # or the API and the worker race to make its tables
+        except Exception as error:
+            log.warning(
+                "The broker does not answer (%s); jobs will wait for it.", type(error).__name__
+            )
+        if with_worker:
+            stack.enter_context(_worker(settings))
+        _run_api(registry, listener, example=example, keyed=keyed, on_loopback=is_loopback(host))
+
+
+def _run_api(
+    registry: Registry, listener: socket.socket, *, example: bool, keyed: bool, on_loopback: bool
+) -> None:
+    # Imported late, so that the worker starts while torch loads.
+    from cohortsmith.api.app import create_app
+    from cohortsmith.example import NAME, submit_example, wait_for_example
+
+    app = create_app(registry, on_loopback=on_loopback)
+    if example and (job := submit_example(registry)):
+        print(f"Fitting the model {NAME!r} on a worker...", flush=True)
+        wait_for_example(registry, job)
+    listener.listen(2048)
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    source = f"models/{NAME}" if example else "benchmarks/rct"
+    header = ' -H "Authorization: Bearer $KEY"' if keyed else ""
+    print(f"cohortsmith is serving at {address} (API docs: {address}/docs). Ctrl-C stops it. Try:")
+    print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
+    # No access log: a query may hold patients' values.
+    config = uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=3)
+    uvicorn.Server(config).run([listener])
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Before anything slow, so that a port in use is reported at once."""
+    listener = socket.socket(
+        socket.AF_INET6 if ":" in host else socket.AF_INET, proto=socket.IPPROTO_TCP
+    )
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise UnavailableError(
+            "cannot_listen",
+            f"Cannot listen on {host}:{port}: {error.strerror}. Try another --host or --port.",
+        ) from None
+    return listener
+
+
+@contextmanager
+def _worker(settings: Settings) -> Iterator[None]:
+    """Keeps one worker running. It exits by itself if this process is killed."""
+    stopping = threading.Event()
+    environment = os.environ | {"COHORTSMITH_DATA_DIR": str(settings.data_dir)}
+
+    def keep_running() -> None:
+        while not stopping.is_set():
+            command = [*WORKER_COMMAND, "--follow-parent"]
+            with subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=environment, start_new_session=True
+            ) as process:
+                while process.poll() is None and not stopping.wait(0.2):
+                    pass
+                _stop(process)
+            if not stopping.wait(1):
+                log.warning(
+                    "The worker exited with status %s; starting another.", process.returncode
+                )
+
+    keeper = threading.Thread(target=keep_running, daemon=True)
+    keeper.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        keeper.join()
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    try:
+        process.wait(10)
+    except subprocess.TimeoutExpired:
+        process.kill()

@@ -1,0 +1,1 @@
+"""Datasets, versions, jobs and keys: rows in SQL, and bytes in blob storage."""

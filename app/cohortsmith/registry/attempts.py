@@ -1,0 +1,119 @@
+"""Jobs as workers see them. Every write is conditional on the attempt that makes it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, and_, or_, select, update
+from sqlalchemy.orm import Session
+
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.jobs import JobError
+from cohortsmith.registry.schema import Document, JobRow, now
+from cohortsmith.settings import Settings
+
+
+class AttemptLostError(Exception):
+    """The job was cancelled, or has been given to another attempt."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    job: str
+    number: int
+
+    @property
+    def blob(self) -> str:
+        return f"models/{self.job}-{self.number}.zip"
+
+    @property
+    def is_current(self) -> ColumnElement[bool]:
+        return and_(JobRow.id == self.job, JobRow.attempt == self.number, JobRow.state == "running")
+
+    def change(self, session: Session, **values: Any) -> None:
+        if (
+            session.scalar(
+                update(JobRow).where(self.is_current).values(values).returning(JobRow.id)
+            )
+            is None
+        ):
+            raise AttemptLostError
+
+    def lock(self, session: Session) -> None:
+        session.execute(select(JobRow.id).where(JobRow.id == self.job).with_for_update())
+
+    def succeed(self, session: Session, result: Document) -> None:
+        self.change(
+            session, state="succeeded", stage="done", progress=1.0, result=result, finished_at=now()
+        )
+
+
+@dataclass(frozen=True)
+class Attempts:
+    database: Database
+    settings: Settings
+
+    def claim(self, job: str) -> Attempt | None:
+        """None where the job is not waiting, so a repeated message does nothing."""
+        claim = update(JobRow).where(JobRow.id == job, JobRow.state == "queued")
+        claim = claim.values(
+            state="running",
+            stage="starting",
+            attempt=JobRow.attempt + 1,
+            lease_expires=self._lease(),
+            started_at=now(),
+        )
+        with self.database.write() as session:
+            number = session.scalar(claim.returning(JobRow.attempt))
+        return None if number is None else Attempt(job, number)
+
+    def renew(self, attempt: Attempt) -> None:
+        self._change(attempt, lease_expires=self._lease())
+
+    def report(self, attempt: Attempt, stage: str, progress: float) -> None:
+        self._change(attempt, stage=stage, progress=progress)
+
+    def fail(self, attempt: Attempt, error: JobError) -> None:
+        self._change(attempt, **_failed(error))
+
+    def give_back(self, attempt: Attempt) -> None:
+        """For a worker that is stopping. It does not count against the job."""
+        self._change(attempt, **_WAITING)
+
+    def abandon(self, attempt: Attempt, cause: str) -> None:
+        self._retry_or_fail(attempt.is_current, cause)
+
+    def recover_expired(self) -> None:
+        expired = and_(JobRow.state == "running", JobRow.lease_expires < self.database.clock)
+        self._retry_or_fail(expired, "its worker stopped answering")
+
+    def unannounced(self) -> list[str]:
+        """Waiting jobs whose message may have been lost."""
+        stale = JobRow.published < self.database.clock - self.settings.lease_seconds
+        query = select(JobRow.id).where(
+            JobRow.state == "queued", or_(JobRow.published.is_(None), stale)
+        )
+        with self.database.read() as session:
+            return list(session.scalars(query.order_by(JobRow.position).limit(100)))
+
+    def _retry_or_fail(self, which: ColumnElement[bool], cause: str) -> None:
+        most = self.settings.max_attempts
+        detail = f"The job was tried {most} time(s); the last time, {cause}. Check the worker's memory and its log."
+        lose = update(JobRow).where(which).values(attempts_lost=JobRow.attempts_lost + 1)
+        with self.database.write() as session:
+            error = JobError(code="attempts_exhausted", detail=detail)
+            session.execute(lose.where(JobRow.attempts_lost + 1 >= most).values(_failed(error)))
+            session.execute(lose.values(_WAITING))
+
+    def _change(self, attempt: Attempt, **values: Any) -> None:
+        with self.database.write() as session:
+            attempt.change(session, **values)
+
+    def _lease(self) -> ColumnElement[float]:
+        return self.database.clock + self.settings.lease_seconds
+
+
+_WAITING = {"state": "queued", "stage": "queued", "progress": 0.0, "published": None}
+
+
+def _failed(error: JobError) -> dict[str, Any]:
+    return {"state": "failed", "stage": "failed", "error": error.model_dump(), "finished_at": now()}

@@ -1,0 +1,117 @@
+"""Uploaded tables. Each is kept as Parquet, as it was understood."""
+
+import hashlib
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import polars as pl
+from pydantic import BaseModel
+from sqlalchemy import select
+
+from cohortsmith.errors import ConflictError, Notice
+from cohortsmith.registry.blobs import Blobs
+from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.schema import DatasetRow, JobRow
+from cohortsmith.tables.columns import Column, describe_table
+from cohortsmith.tables.options import ReadOptions, Source
+from cohortsmith.tables.reading import read_table
+
+
+class Dataset(BaseModel):
+    id: str
+    name: str
+    rows: int
+    sha256: str
+    size: int
+    created_at: datetime
+    source: Source
+    warnings: list[Notice]
+    columns: list[Column]
+
+
+def _show(row: DatasetRow) -> Dataset:
+    return Dataset(
+        id=row.id, sha256=row.sha256, size=row.size, created_at=row.created_at, **row.description
+    )
+
+
+@dataclass(frozen=True)
+class Datasets:
+    database: Database
+    blobs: Blobs
+
+    def create(
+        self, file: Path, name: str, options: ReadOptions, idempotency_key: str | None
+    ) -> Dataset:
+        with file.open("rb") as stream:
+            sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+        retry = Retry.of(idempotency_key, sha256, name, options.model_dump(exclude_defaults=True))
+        if earlier := retry.earlier(self.database, DatasetRow):
+            return _show(earlier)
+        table = read_table(file, options)
+        description = {
+            "name": name,
+            "rows": table.frame.height,
+            "source": table.source.model_dump(),
+            "warnings": [warning.model_dump() for warning in table.warnings],
+            "columns": [column.model_dump(mode="json") for column in describe_table(table)],
+        }
+        id, sink = new_id("ds"), io.BytesIO()
+        # Stored by position, since Polars reads some names as patterns.
+        pl.DataFrame([column.alias(str(k)) for k, column in enumerate(table.frame)]).write_parquet(
+            sink
+        )
+        row = DatasetRow(
+            id=id,
+            sha256=sha256,
+            size=file.stat().st_size,
+            blob=f"datasets/{id}.parquet",
+            description=description,
+        )
+        self.blobs.put(row.blob, sink.getvalue())
+        if (kept := retry.insert(self.database, row)) is not row:
+            self.blobs.delete(row.blob)
+        return _show(kept)
+
+    def get(self, id: str) -> Dataset:
+        with self.database.read() as session:
+            return _show(find(session, DatasetRow, id))
+
+    def page(self, limit: int, cursor: str | None) -> Page[Dataset]:
+        return newest_first(self.database, DatasetRow, limit, cursor, _show)
+
+    def open(self, id: str) -> tuple[Dataset, Callable[[Sequence[str]], pl.DataFrame]]:
+        """The record, and a function that reads columns by name."""
+        with self.database.read() as session:
+            row = find(session, DatasetRow, id)
+        dataset, data = _show(row), self.blobs.get(row.blob)
+        positions = {column.name: str(k) for k, column in enumerate(dataset.columns)}
+
+        def load(names: Sequence[str]) -> pl.DataFrame:
+            stored = (
+                pl.scan_parquet(io.BytesIO(data))
+                .select(positions[name] for name in names)
+                .collect()
+            )
+            return pl.DataFrame(
+                [column.alias(name) for name, column in zip(names, stored, strict=True)]
+            )
+
+        return dataset, load
+
+    def delete(self, id: str) -> None:
+        with self.database.write() as session:
+            row = find(session, DatasetRow, id, lock=True)
+            using = select(JobRow.id).where(
+                JobRow.dataset == id, JobRow.state.in_(["queued", "running"])
+            )
+            if job := session.scalars(using).first():
+                raise ConflictError(
+                    "dataset_in_use", f"Job {job} needs this dataset. Wait for it, or cancel it."
+                )
+            session.delete(row)
+        self.blobs.delete(row.blob)

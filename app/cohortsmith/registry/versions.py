@@ -1,0 +1,210 @@
+"""Models, their immutable versions, and aliases."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+from sqlalchemy import ColumnElement, func, select, true
+from sqlalchemy.orm import Session
+
+from cohortsmith.errors import ConflictError, NotFoundError, Notice, listing
+from cohortsmith.registry.attempts import Attempt
+from cohortsmith.registry.blobs import Blobs
+from cohortsmith.registry.creation import Page, bad_cursor, numeric_cursor, page_of
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.schema import AliasRow, ModelRow, VersionRow
+from cohortsmith.spec.base import NAME_PATTERN
+from cohortsmith.spec.study import Study, Training
+
+ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
+
+
+class Privacy(BaseModel):
+    scope: Literal["none", "covariates_only", "full"] = "none"
+
+
+class Lineage(BaseModel):
+    dataset: str
+    dataset_sha256: str
+    parent: str | None = None
+    job: str
+    seed: int
+    settings: Training
+    device: str
+    release: str
+    subjects_used: int
+    subjects_dropped: int
+
+
+class VersionContent(BaseModel):
+    description: str | None
+    study: Study
+    privacy: Privacy = Privacy()
+    warnings: list[Notice]
+    lineage: Lineage
+
+
+class Version(VersionContent):
+    name: str
+    version: int
+    aliases: list[str]
+    created_at: datetime
+    sha256: str = Field(description="Of the stored model.")
+    blob: str = Field(exclude=True)
+
+    @property
+    def ref(self) -> str:
+        return f"{self.name}@{self.version}"
+
+
+class Model(BaseModel):
+    name: str
+    version: int = Field(description="The newest.")
+    aliases: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Versions:
+    """With `private_only`, versions whose scope is not `full` do not exist."""
+
+    database: Database
+    blobs: Blobs
+    private_only: bool = False
+
+    def create(self, attempt: Attempt, name: str, content: VersionContent, data: bytes) -> None:
+        """The version and the job's success commit together."""
+        self.blobs.put(attempt.blob, data)
+        count = self.database.upsert(
+            ModelRow, {"name": name, "last_version": 1}, {"last_version": ModelRow.last_version + 1}
+        )
+        with self.database.write() as session:
+            number = session.scalar(count.returning(ModelRow.last_version))
+            attempt.succeed(session, {"model": f"{name}@{number}"})
+            session.add(
+                VersionRow(
+                    name=name,
+                    version=number,
+                    blob=attempt.blob,
+                    sha256=hashlib.sha256(data).hexdigest(),
+                    privacy_scope=content.privacy.scope,
+                    description=content.model_dump(mode="json"),
+                )
+            )
+
+    def discard_unused(self, attempt: Attempt) -> None:
+        """For an attempt that has ended, however it did."""
+        # Taking the job's row first waits out a commit that is still in flight.
+        with self.database.write() as session:
+            attempt.lock(session)
+            used = session.scalar(select(VersionRow.name).where(VersionRow.blob == attempt.blob))
+        if used is None:
+            self.blobs.delete(attempt.blob)
+
+    def get(self, ref: str) -> Version:
+        with self.database.read() as session:
+            row = self._find(session, ref)
+            return _show(row, self._aliases(session, [row.name]))
+
+    def models(self, limit: int, cursor: str | None) -> Page[Model]:
+        if cursor is not None and not re.fullmatch(NAME_PATTERN, cursor):
+            raise bad_cursor()
+        query = select(VersionRow.name, func.max(VersionRow.version)).where(
+            self._visible, VersionRow.name > (cursor or "")
+        )
+        with self.database.read() as session:
+            rows = session.execute(
+                query.group_by(VersionRow.name).order_by(VersionRow.name).limit(limit + 1)
+            ).all()
+            aliases = self._aliases(session, [name for name, _ in rows])
+        models = [
+            Model(
+                name=name,
+                version=newest,
+                aliases={a.alias: a.version for a in aliases if a.name == name},
+            )
+            for name, newest in rows
+        ]
+        return page_of(models, limit, lambda model: model, lambda model: model.name)
+
+    def page(self, name: str, limit: int, cursor: str | None) -> Page[Version]:
+        with self.database.read() as session:
+            name = self._find(session, name).name
+            query = select(VersionRow).where(
+                self._visible, VersionRow.name == name, VersionRow.version < numeric_cursor(cursor)
+            )
+            rows = session.scalars(query.order_by(VersionRow.version.desc()).limit(limit + 1)).all()
+            aliases = self._aliases(session, [name])
+        return page_of(rows, limit, lambda row: _show(row, aliases), lambda row: row.version)
+
+    def set_alias(self, name: str, alias: str, number: int) -> Version:
+        with self.database.write() as session:
+            row = self._find(session, f"{name}@{number}", lock=True)
+            target = {"version": number}
+            session.execute(
+                self.database.upsert(AliasRow, {"name": name, "alias": alias} | target, target)
+            )
+            return _show(row, self._aliases(session, [name]))
+
+    def delete_alias(self, name: str, alias: str) -> None:
+        with self.database.write() as session:
+            self._find(session, f"{name}@{alias}", lock=True)
+            if row := session.get(AliasRow, (name, alias)):
+                session.delete(row)
+
+    def delete(self, ref: str) -> None:
+        with self.database.write() as session:
+            row = self._find(session, ref, lock=True)
+            if aliases := _show(row, self._aliases(session, [row.name])).aliases:
+                raise ConflictError(
+                    "version_has_aliases",
+                    f"The alias {listing(aliases)} points at {ref}. Move or delete it first.",
+                )
+            session.delete(row)
+        self.blobs.delete(row.blob)
+
+    @property
+    def _visible(self) -> ColumnElement[bool]:
+        return VersionRow.privacy_scope == "full" if self.private_only else true()
+
+    def _aliases(self, session: Session, names: list[str]) -> Sequence[AliasRow]:
+        query = select(AliasRow).join(VersionRow).where(self._visible, AliasRow.name.in_(names))
+        return session.scalars(query.order_by(AliasRow.alias)).all()
+
+    def _find(self, session: Session, ref: str, *, lock: bool = False) -> VersionRow:
+        name, at, which = ref.partition("@")
+        query = select(VersionRow).where(self._visible, VersionRow.name == name)
+        numbered = re.fullmatch(r"[0-9]{1,9}", which)
+        if numbered:
+            query = query.where(VersionRow.version == int(which))
+        elif at:
+            query = query.join(AliasRow).where(AliasRow.alias == which)
+        query = query.order_by(VersionRow.version.desc()).limit(1)
+        well_formed = re.fullmatch(NAME_PATTERN, name) and (
+            numbered or not at or re.fullmatch(ALIAS_PATTERN, which)
+        )
+        if well_formed and (
+            row := session.scalar(query.with_for_update(of=VersionRow) if lock else query)
+        ):
+            return row
+        lister = (
+            "/v1/models/{name}/versions lists versions and aliases"
+            if at
+            else "/v1/models lists them"
+        )
+        raise NotFoundError("model_not_found", f"There is no model {ref[:140]!r}. GET {lister}.")
+
+
+def _show(row: VersionRow, aliases: Sequence[AliasRow]) -> Version:
+    return Version(
+        name=row.name,
+        version=row.version,
+        aliases=[alias.alias for alias in aliases if alias.version == row.version],
+        created_at=row.created_at,
+        sha256=row.sha256,
+        blob=row.blob,
+        **row.description,
+    )
