@@ -102,9 +102,7 @@ def list_keys(data_dir: DataDir = None) -> None:
     """Show each key's id, role, date, state and name."""
     for key in Keys(_migrated(data_dir)).all():
         state = "revoked" if key.revoked_at else "active"
-        print(
-            f"{key.id}  {key.role:7}  {key.created_at:%Y-%m-%d}  {state:7}  {key.name or ''}".rstrip()
-        )
+        print(key.id, f"{key.role:7}", key.created_at.date(), f"{state:7}", key.name or "")
 
 
 @keys.command("revoke")
@@ -130,11 +128,13 @@ def main() -> None:
         )
     except DBAPIError as error:
         _fail(
-            f"The database failed: {str(error.orig).splitlines()[0]}. Check COHORTSMITH_DATABASE_URL."
+            f"The database failed: {str(error.orig).splitlines()[0]}. Check "
+            "COHORTSMITH_DATABASE_URL."
         )
     except ArgumentError:
         _fail(
-            "COHORTSMITH_DATABASE_URL is not a database URL. Write postgresql://USER:PASSWORD@HOST/NAME."
+            "COHORTSMITH_DATABASE_URL is not a database URL. Write "
+            "postgresql://USER:PASSWORD@HOST/NAME."
         )
     except OSError as error:
         _fail(f"{error.strerror}: {error.filename}. Check --data-dir.")

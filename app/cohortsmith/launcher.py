@@ -35,7 +35,8 @@ def serve(settings: Settings, host: str, port: int, *, example: bool, with_worke
     if not (keyed or is_loopback(host)):
         raise UnavailableError(
             "no_keys",
-            f"A server on {host} needs an API key, and there is none. Make one with `cohortsmith keys "
+            f"A server on {host} needs an API key, and there is none. Make one with `cohortsmith "
+            "keys "
             "create --role curator`, with the same settings and --data-dir.",
         )
     with ExitStack() as stack, suppress(KeyboardInterrupt):

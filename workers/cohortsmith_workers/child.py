@@ -1,4 +1,4 @@
-"""The process that runs one attempt. It warms up, then reads `job attempt slot` on its input."""
+"""The process that runs one attempt. It loads torch, then reads `job attempt slot` on its input."""
 
 import logging
 import os
@@ -57,8 +57,6 @@ def main() -> None:
     settings = Settings()
     runtime.configure(settings.job_threads)
     torch.set_flush_denormal(True)
-    # The first optimiser imports seconds' worth of torch.
-    torch.optim.AdamW([torch.zeros(1, requires_grad=True)])
     if order := sys.stdin.readline().split():
         when_parent_exits(lambda: os._exit(1))
         with suppress(AttemptLostError):

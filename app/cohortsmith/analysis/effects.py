@@ -49,7 +49,7 @@ def describe_effects(
                 result = estimate(
                     terms, _TRANSFORMS[request.measure], request.level, outcome, integrator
                 )
-                # A quantile that sits on a level or a spike moves in jumps, which no spread describes.
+                # A quantile that sits on a level or a spike jumps, which no spread describes.
                 stepped = quantile is not None and (
                     outcome.response.levels is not None or result.interval[0] == result.interval[1]
                 )
@@ -84,7 +84,10 @@ def _check_measure(
         )
     for field in outcomes:
         if request.measure == "odds_ratio" and field.type != "binary":
-            message = f"`odds_ratio` needs a binary outcome, which {field.name!r} is not. Change `measure`, or choose `outcomes`."
+            message = (
+                f"`odds_ratio` needs a binary outcome, which {field.name!r} is not. Change "
+                "`measure`, or choose `outcomes`."
+            )
             faults.add([where, "measure"], message)
 
 
@@ -102,7 +105,8 @@ def _interventions(
             if getattr(request, key) is None:
                 faults.add(
                     [where, key],
-                    f"A dose, or several treatments, has no default contrast. Give `{key}` as {example}.",
+                    f"A dose, or several treatments, has no default contrast. Give `{key}` as "
+                    f"{example}.",
                 )
         return [], {}
     control: Intervention = {name: levels[0]} if request.control is None else request.control

@@ -21,7 +21,7 @@ from cohortsmith.model.regime import Regime
 
 REPLICATES = 8
 _ROWS = 4096
-_ROWS_WITH_CLONES = 512
+_ROWS_WITH_CLONES = 2048
 _MOST_CANDIDATE_BLOCKS = 16
 _STRATA = 2
 

@@ -10,7 +10,7 @@ from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate, in
 from cohortsmith.errors import Faults, Notice
 from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import Field, Layout
 from cohortsmith.model.regime import Regime
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.queries import Intervention, MarginsRequest
@@ -70,8 +70,7 @@ def describe_margins(
 def _default_interventions(layout: Layout, faults: Faults, where: str) -> list[Intervention]:
     """Every arm, and evenly spaced doses."""
     choices: list[list[Level]] = [
-        field.levels or np.linspace(*field.span or (0, 1), _DEFAULT_DOSES).tolist()
-        for field in layout.of(layout.treatments)
+        field.levels or _even_doses(field) for field in layout.of(layout.treatments)
     ]
     if np.prod([float(len(each)) for each in choices]) > _MOST_DEFAULTS:
         faults.add(
@@ -79,3 +78,8 @@ def _default_interventions(layout: Layout, faults: Faults, where: str) -> list[I
         )
         return []
     return [dict(zip(layout.treatments, values, strict=True)) for values in product(*choices)]
+
+
+def _even_doses(field: Field) -> list[Level]:
+    assert field.span is not None
+    return [float(dose) for dose in np.linspace(field.span[0], field.span[1], _DEFAULT_DOSES)]

@@ -18,7 +18,7 @@ def as_batch(entries: Sequence[BaseModel]) -> pa.RecordBatch:
 
 def _flat(entry: dict[str, Any]) -> dict[str, Any]:
     entry["interval"] = dict(zip(("low", "high"), entry["interval"] or (None, None), strict=True))
-    row = {}
+    row: dict[str, Any] = {}
     for name, value in entry.items():
         if isinstance(value, dict):
             row |= {f"{name}.{key}": item for key, item in value.items()}

@@ -54,7 +54,8 @@ class AccessMiddleware:
         if not self._on_loopback or self._keys.any_made():
             raise UnauthorizedError(
                 "unauthorized",
-                "Send a valid key as `Authorization: Bearer KEY`. `cohortsmith keys create` makes one.",
+                "Send a valid key as `Authorization: Bearer KEY`. `cohortsmith keys create` "
+                "makes one.",
             )
         _refuse_other_sites(headers)
         return Role.CURATOR

@@ -63,7 +63,10 @@ async def _receive(request: Request, file: IO[bytes]) -> str | None:
     async with request.form() as form:
         upload = form.get("file")
         if not isinstance(upload, UploadFile) or len(form.multi_items()) > 1:
-            message = "Send one multipart field, `file`, holding a file (curl -F file=@trial.csv). Options go in the query."
+            message = (
+                "Send one multipart field, `file`, holding a file (curl -F file=@trial.csv). "
+                "Options go in the query."
+            )
             raise InvalidError.at("invalid_request", ["body", "file"], message)
         await run_in_threadpool(shutil.copyfileobj, upload.file, file)
         return upload.filename

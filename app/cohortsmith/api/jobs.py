@@ -45,10 +45,11 @@ def list_jobs(which: Annotated[JobFilter, Query()], registry: TheRegistry) -> Pa
 @router.get("/{id}")
 async def get_job(id: str, patience: Annotated[Patience, Query()], registry: TheRegistry) -> Job:
     deadline = time.monotonic() + patience.wait
-    async for job in _watch(registry.jobs, id):
-        if time.monotonic() >= deadline:
-            break
-    return job
+    return await anext(
+        job
+        async for job in _watch(registry.jobs, id)
+        if job.has_ended or time.monotonic() >= deadline
+    )
 
 
 @router.get(

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import heads, normal
-from cohortsmith.frengression.chain import Chain, encode, lay_out
+from cohortsmith.frengression.chain import Chain, Link, encode, lay_out
 from cohortsmith.frengression.network import Network, new_network
 from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.screening import screen
 from cohortsmith.frengression.training import Session, train
 from cohortsmith.frengression.variable import Variable
 
 _RATE = 0.02
-_SPARSITY = 0.5
+_ROWS_A_SLOPE = 20
+_SPARSITY = 0.06
 
 
 def fit_chain(
@@ -29,17 +31,48 @@ def fit_chain(
     links = lay_out(variables, context.shape[1])
     width = links[-1].stop if links else context.shape[1]
     outputs = max([heads.MIXTURE_OUTPUTS, *(variable.states for variable in variables)])
-    members = len(held_out)
-    network = new_network(members * len(links), (width, *hidden, outputs), session.generator)
-    chain = Chain(tuple(variables), context.shape[1], members, network)
+    seen = _seen_inputs(variables, links, values, context, held_out, width)
+    network = new_network(len(seen), (width, *hidden, outputs), session.generator, seen)
+    chain = Chain(tuple(variables), context.shape[1], len(held_out), network)
     if not links:
         return chain
     for position, link in enumerate(links):
         if link.is_state:
             _state_biases(chain, position).copy_(variables[link.variable].shares.log())
     objective = _LogScore(chain, values, context, int((~held_out[0]).sum()), session)
-    weights = train(network.weights, objective, held_out, _RATE, session)
+    weights = train(
+        network.weights,
+        network.trainable(seen),
+        objective,
+        ~held_out,
+        held_out,
+        _RATE,
+        session.stage(0, 0.7),
+    )
+    if len(held_out) == 1 and len(values) >= _ROWS_A_SLOPE * int(seen.sum(1).max()):
+        # Stopping early weakens plain correlations too. Slopes are safe to fit on every row.
+        slopes, every = network.trainable(seen, linear_only=True), torch.ones_like(held_out)
+        weights = train(weights, slopes, objective, every, every, _RATE / 3, session.stage(0.7, 1))
     return replace(chain, network=network.with_weights(weights))
+
+
+def _seen_inputs(
+    variables: Sequence[Variable],
+    links: list[Link],
+    values: Tensor,
+    context: Tensor,
+    held_out: Tensor,
+    width: int,
+) -> Tensor:
+    """[units, inputs]: each link reads the links before it, and the context that matters to it."""
+    seen = (torch.arange(width) < torch.tensor([link.start for link in links])[:, None]).float()
+    seen = seen.repeat(len(held_out), 1, 1)
+    for position, link in enumerate(links):
+        target = variables[link.variable].features(values[:, link.variable])
+        seen[:, position, : context.shape[1]] = screen(
+            context, target, context[:, :0], ~held_out
+        ).isfinite()
+    return seen.flatten(0, 1)
 
 
 def _state_biases(chain: Chain, position: int) -> Tensor:
@@ -63,17 +96,14 @@ class _LogScore:
             targets.append(state.float() if link.is_state else latent)
             scored.append((state == len(variable.atoms)) | link.is_state)
             states.append(variable.states if link.is_state else 0)
-        width, *_, outputs = chain.network.sizes
-        starts = torch.tensor([link.start for link in chain.links]).repeat(chain.members)
         counts = torch.tensor(states).repeat(chain.members)
 
         device = session.device
         self._network = chain.network
-        self._penalty = _SPARSITY / training_rows**0.5 / 8
+        self._penalty = _SPARSITY / training_rows**0.5
         self._inputs = torch.cat(inputs, 1).to(device)
         self._targets = torch.stack(targets, 1).to(device)
         self._scored = torch.stack(scored, 1).to(device)
-        self._visible = (torch.arange(width) < starts[:, None]).float()[:, :, None].to(device)
         self._state_units = (counts > 0).nonzero()[:, 0].to(device)
         self._scale_units = (counts == 0).nonzero()[:, 0].to(device)
         unused = torch.arange(max(states))[:, None] >= counts[counts > 0][:, None, None]
@@ -85,13 +115,13 @@ class _LogScore:
     def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
         network = self._network.with_weights(weights)
         sparsity = network.input_norms().sum() + network.parts[0].abs().sum() / 4
-        return self._score(network, rows).mean(1).sum() + self._penalty * sparsity
+        return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
         inputs = self._inputs[rows]
         if len(rows) > 1:
             inputs = inputs.repeat_interleave(self._targets.shape[1], 0)
-        outputs = network(inputs, self._visible)
+        outputs = network(inputs)
         targets = self._targets[rows].transpose(1, 2).flatten(0, 1)
         log_density = torch.zeros_like(targets)
         if len(units := self._state_units):
@@ -132,7 +162,7 @@ def match_marginals(chain: Chain, context: Tensor, noise: Noise) -> Chain:
 
 
 def _offsets(logits: Tensor, shares: Tensor) -> Tensor:
-    """What to add to the logits [members, states, rows] for the mean probabilities to be `shares`."""
+    """What to add to the logits [members, states, rows] for mean probabilities of `shares`."""
     offsets = torch.zeros_like(shares)
     for _ in range(8):
         offsets += (shares / (logits + offsets[:, None]).softmax(1).mean((0, 2))).log().clamp(-1, 1)

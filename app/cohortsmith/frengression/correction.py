@@ -29,7 +29,17 @@ def correct(
     own = torch.arange(rows.shape[1]) < counts[:, None]
     laws = [outcome.law(inputs.take(part)) for part in rows.split(_ROWS_AT_ONCE, 1)]
     contrasts = inputs.contrasts()[0][rows].double()
-    weighted = (instruments[rows].double() * own[..., None]).transpose(1, 2)
+    weighted = (instruments[rows].double() * own[..., None]).mT
+    untreated = 1 + inputs.modifiers.shape[2]
+    # What confounding the assignment missed does most harm along the prognosis, so that goes too.
+    prognosis = torch.cat(
+        [_prognosis(outcome, inputs.take(part)) for part in rows.split(_ROWS_AT_ONCE, 1)], 2
+    )
+    controls = torch.cat([weighted[:, :untreated], prognosis * own[:, None]], 1)
+    overlap = torch.linalg.solve(
+        controls @ controls.mT + torch.eye(untreated + 1), controls @ weighted.mT
+    )
+    weighted[:, untreated:] -= (overlap.mT @ controls)[:, untreated:]
 
     def means(shift: Tensor) -> Tensor:
         shifts = shift.float()[:, None].split(_ROWS_AT_ONCE, 2)
@@ -56,3 +66,9 @@ def correct(
         if reach.max() < 2e-3:
             break
     return replace(outcome, correction=correction[..., 0].float())
+
+
+def _prognosis(outcome: Outcome, inputs: Inputs) -> Tensor:
+    """[members, 1, rows]: the median of eta at the average treatment."""
+    average = replace(inputs, treatments=tuple(map(torch.zeros_like, inputs.treatments)))
+    return outcome.law(average).association(torch.zeros(1, 1, 1)).double()

@@ -26,14 +26,12 @@ class Network:
         flat = self.weights.split([rows * columns for rows, columns in shapes], 1)
         return [part.unflatten(1, shape) for part, shape in zip(flat, shapes, strict=True)]
 
-    def __call__(self, inputs: Tensor, visible: Tensor | None = None) -> Tensor:
+    def __call__(self, inputs: Tensor) -> Tensor:
         """[units or 1, rows, inputs] to [units, outputs, rows]; rows come last for speed.
 
-        Trailing inputs may be left off. `visible` [units, inputs, 1] hides inputs from units.
+        Trailing inputs may be left off.
         """
         skip, first, *rest = self.parts
-        if visible is not None:
-            skip, first = skip * visible, first * visible
         width = inputs.shape[-1]
         if width < self.sizes[0]:
             skip, first = skip[:, :width], first[:, :width]
@@ -46,6 +44,14 @@ class Network:
     def with_weights(self, weights: Tensor) -> "Network":
         return replace(self, weights=weights)
 
+    def trainable(self, seen: Tensor, *, linear_only: bool = False) -> Tensor:
+        """1 for each weight that may move: none that reads an input not `seen`."""
+        mask = self.with_weights(torch.full_like(self.weights, float(not linear_only)))
+        mask.parts[0].copy_(seen[:, :, None])
+        mask.parts[1].mul_(seen[:, :, None])
+        mask.parts[-1].fill_(1.0)
+        return mask.weights
+
     def input_norms(self) -> Tensor:
         """[units, inputs]: how strongly each input feeds the hidden layers."""
         return (self.parts[1].square().sum(2) + 1e-6).sqrt()
@@ -56,13 +62,20 @@ def _shapes(sizes: tuple[int, ...]) -> list[tuple[int, int]]:
     return [(sizes[0], sizes[-1]), *layers]
 
 
-def new_network(units: int, sizes: tuple[int, ...], generator: torch.Generator) -> Network:
-    """Networks that output zero, so that training starts from the simplest model."""
+def new_network(
+    units: int, sizes: tuple[int, ...], generator: torch.Generator, seen: Tensor | None = None
+) -> Network:
+    """Networks that output zero, so that training starts from the simplest model.
+
+    `seen` [units, inputs] is 1 for the inputs that each unit reads.
+    """
     count = sum(rows * columns for rows, columns in _shapes(sizes))
     network = Network(sizes, torch.zeros(units, count))
     for matrix, bias in zip(network.parts[1:-2:2], network.parts[2:-2:2], strict=True):
-        matrix.copy_(
-            torch.randn(matrix.shape, generator=generator) / max(1, matrix.shape[1]) ** 0.5
-        )
+        reads = torch.ones(matrix.shape[:2])
+        if seen is not None and matrix is network.parts[1]:
+            reads = seen
+        spread = reads / reads.sum(1, keepdim=True).clamp(min=1).sqrt()
+        matrix.copy_(torch.randn(matrix.shape, generator=generator) * spread[:, :, None])
         bias.copy_(0.5 * torch.randn(bias.shape, generator=generator))
     return network

@@ -69,7 +69,8 @@ class EvenNoise(Noise):
 @lru_cache(maxsize=8)
 def _sobol_cells(rows: int) -> Tensor:
     engine = torch.quasirandom.SobolEngine(_SOBOL_WIDTH, scramble=True, seed=0)
-    return (engine.draw(rows, dtype=torch.float64).T * 2**_BITS).int().contiguous()
+    points: Tensor = engine.draw(rows, dtype=torch.float64)
+    return (points.T * 2**_BITS).int().contiguous()
 
 
 def by_member(run: Callable[[Tensor], Tensor], members: int, order: Tensor) -> Tensor:

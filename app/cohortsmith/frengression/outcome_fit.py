@@ -6,19 +6,16 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import normal
-from cohortsmith.frengression.margin import linear_margin
-from cohortsmith.frengression.network import new_network
+from cohortsmith.frengression.linear_start import linear_start
 from cohortsmith.frengression.outcome import Inputs, Law, Outcome
 from cohortsmith.frengression.response import Response
-from cohortsmith.frengression.spline import SPLINE_OUTPUTS, Spline
+from cohortsmith.frengression.spline import Spline
 from cohortsmith.frengression.training import Session, train
 
-CALIBRATION_WEIGHT = 0.3
-_HIDDEN = (40, 40)
+CALIBRATION_WEIGHT = 1.0
 _RATE = 0.01
 _DRAWS = 6
-_SPARSITY = 0.5
-_RIDGES = (0.1, 3.0, 30.0, 300.0, 3000.0, 1e5)
+_SPARSITY = 0.2
 
 
 def fit_outcome(
@@ -34,10 +31,16 @@ def fit_outcome(
     """`intervened` pairs real treatments with two independent draws of covariates from g."""
     ends = response.scale.encode(values)
     latent = normal.between(*ends, torch.rand(len(values), generator=session.generator)).float()
-    start, residual = _linear_start(response, latent, inputs, held_out, pre_additive, session)
-    objective = _EnergyScore(start, latent, inputs, intervened, residual, session)
-    weights = torch.cat([start.margin.weights, start.association.weights], 1)
-    return _with_weights(start, train(weights, objective, held_out, _RATE, session))
+    start = linear_start(
+        response, latent, inputs, held_out, session.generator, pre_additive=pre_additive
+    )
+    outcome = start.outcome
+    objective = _EnergyScore(outcome, latent, inputs, intervened, start.residual_spread, session)
+    weights = torch.cat([outcome.margin.weights, outcome.association.weights], 1)
+    trainable = torch.cat([torch.ones_like(outcome.margin.weights), start.trainable], 1)
+    return _with_weights(
+        outcome, train(weights, trainable, objective, ~held_out, held_out, _RATE, session)
+    )
 
 
 def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
@@ -48,51 +51,6 @@ def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
         margin=outcome.margin.with_weights(of_margin),
         association=outcome.association.with_weights(of_association),
     )
-
-
-def _linear_start(
-    response: Response,
-    latent: Tensor,
-    inputs: Inputs,
-    held_out: Tensor,
-    pre_additive: bool,
-    session: Session,
-) -> tuple[Outcome, float]:
-    """The best linear normal model, and its residual spread. Treatments are not shrunk."""
-    features = inputs.for_association()[0].double()
-    design = torch.cat([torch.ones(len(features), 1), features], 1)
-    treated = 1 + sum(part.shape[2] for part in inputs.treatments)
-    shrunk = (torch.arange(design.shape[1]) >= treated).double()
-    target = latent.double()
-    grams = torch.stack([design[~rows].T @ design[~rows] for rows in held_out])
-    moments = torch.stack([design[~rows].T @ target[~rows] for rows in held_out])
-
-    def squared_errors(coefficients: Tensor, rows: Tensor) -> Tensor:
-        return ((coefficients @ design.T - target).square() * rows).sum(1) / rows.sum(1).clamp(
-            min=1
-        )
-
-    fits = [
-        torch.linalg.solve(grams + (ridge * shrunk + 1e-3).diag(), moments) for ridge in _RIDGES
-    ]
-    coefficients = min(fits, key=lambda fit: float(squared_errors(fit, held_out).mean()))
-    noise = squared_errors(coefficients, ~held_out).clamp(min=1e-6)
-    explained = coefficients[:, treated:] @ design[:, treated:].T
-    total = (explained.var(1) + noise).sqrt() if shrunk.any() else noise.sqrt()
-
-    members = len(held_out)
-    modifiers = torch.zeros(members, inputs.modifiers.shape[2])
-    margin = linear_margin(
-        torch.cat([coefficients[:, 1:treated].float(), modifiers], 1),
-        torch.stack([coefficients[:, 0], total.log()], 1).float(),
-        pre_additive=pre_additive,
-        generator=session.generator,
-    )
-    sizes = (features.shape[1], *_HIDDEN, SPLINE_OUTPUTS)
-    association = new_network(members, sizes, session.generator)
-    association.parts[0][:, treated - 1 :, 0] = coefficients[:, treated:] / total[:, None]
-    association.parts[-1][:, 0, 1] = (noise.sqrt() / total).log()
-    return Outcome(response, margin, association), float(noise.mean().sqrt())
 
 
 class _EnergyScore:
@@ -118,7 +76,7 @@ class _EnergyScore:
         ).to(device)
         self._thresholds = response.thresholds.to(device) if response.levels is not None else None
         self._treated = sum(part.shape[2] for part in inputs.treatments)
-        self._penalty = _SPARSITY / len(latent) ** 0.5 / 8
+        self._penalty = _SPARSITY / len(latent) ** 0.5
         self._unit = max(residual, 0.02) / 2
         if response.levels is not None:
             below = normal.cdf(response.thresholds)
@@ -133,7 +91,7 @@ class _EnergyScore:
         energy = self._energy(outcome, rows, self._stratified(len(rows))).mean(1).sum()
         calibration = self._calibration(outcome, rows.shape[1] // 4)
         sparsity = outcome.association.input_norms()[:, self._treated :].sum()
-        return energy + CALIBRATION_WEIGHT * calibration + self._penalty * sparsity
+        return (energy + CALIBRATION_WEIGHT * calibration).add(sparsity, alpha=self._penalty)
 
     def _stratified(self, count: int) -> Tensor:
         """[count, draws, 1]: one probability from each of equal strata."""

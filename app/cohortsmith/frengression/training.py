@@ -7,6 +7,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 _CHECK_EVERY = 20
 _AVERAGING = 0.08
@@ -41,29 +42,35 @@ class Objective(Protocol):
 
 
 def train(
-    weights: Tensor, objective: Objective, held_out: Tensor, rate: float, session: Session
+    weights: Tensor,
+    trainable: Tensor,
+    objective: Objective,
+    training: Tensor,
+    judged: Tensor,
+    rate: float,
+    session: Session,
 ) -> Tensor:
-    """The best of `weights` [units, size] on the rows `held_out` [members, rows].
+    """Descends on the rows `training`, and returns the weights that do best on those `judged`.
 
+    `weights` and the mask `trainable` are [units, size]; both sets of rows are [members, rows].
     What is scored and kept is a running average, which is free of most optimiser noise.
     """
-    batches = _Batches(~held_out, session)
-    judge = _Judge(objective, held_out, session)
+    batches, judge = _Batches(training, session), _Judge(objective, judged, session)
     live = weights.to(session.device).clone().requires_grad_()
+    trainable = trainable.to(session.device)
     average, best = live.detach().clone(), live.detach().clone()
-    optimiser = torch.optim.AdamW([live], lr=rate, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
+    optimiser = _Adam(live.detach())
     best_score = judge(average)
     # Gains smaller than this are within what a held-out sample of this size gives by luck.
     margin = 0.25 / judge.rows
     stalls = cuts = 0
     gained = False
     for step in range(1, session.max_steps + 1):
-        optimiser.param_groups[0]["lr"] = rate * min(1.0, step / (2 * _CHECK_EVERY)) / 3**cuts
-        optimiser.zero_grad()
-        objective.loss(live, batches.draw()).backward()
-        assert live.grad is not None
-        live.grad.nan_to_num_(0.0, 0.0, 0.0)
-        optimiser.step()
+        (gradient,) = torch.autograd.grad(objective.loss(live, batches.draw()), live)
+        warm_up = min(1.0, step / (2 * _CHECK_EVERY))
+        optimiser.step(
+            gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(trainable), rate * warm_up / 3**cuts
+        )
         average.lerp_(live.detach(), _AVERAGING)
         if step % _CHECK_EVERY:
             continue
@@ -88,6 +95,32 @@ def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Each member's row numbers, padded to one length, and how many of them are its own."""
     counts = chosen.sum(1)
     return (~chosen).byte().argsort(dim=1, stable=True)[:, : int(counts.max())], counts
+
+
+class _Adam:
+    """Torch's fused step alone: its optimiser classes take seconds to import the compiler."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self._weights = weights
+        self._moments = [torch.zeros_like(weights)], [torch.zeros_like(weights)]
+        self._steps = [weights.new_zeros(())]
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        adam(
+            [self._weights],
+            [gradient],
+            *self._moments,
+            [],
+            self._steps,
+            fused=True,
+            amsgrad=False,
+            beta1=0.9,
+            beta2=0.99,
+            lr=rate,
+            weight_decay=0.0,
+            eps=1e-8,
+            maximize=False,
+        )
 
 
 class _Batches:

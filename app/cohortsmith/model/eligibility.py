@@ -1,6 +1,6 @@
 """Who is in a cohort: `given` and `at`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +14,8 @@ from cohortsmith.frengression.chain import Draw
 from cohortsmith.frengression.noise import Noise
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.layout import Field, Layout
-from cohortsmith.spec.expression import names_in, parse
 from cohortsmith.spec.queries import PopulationRequest
-from cohortsmith.tables.evaluation import Compiled, compile_condition, compile_expression
+from cohortsmith.tables.evaluation import Compiled, compile_condition
 
 RAREST_SHARE = 0.001
 _PILOT_ROWS = 8192
@@ -28,25 +27,11 @@ class CovariateExpression:
     """An expression over covariates, evaluated on the values that the user will see."""
 
     layout: Layout
-    fields: list[Field]
     compiled: Compiled
 
-    @staticmethod
-    def compile(
-        text: str, layout: Layout, names: Sequence[str], what: str, *, condition: bool
-    ) -> "CovariateExpression":
-        compiler = compile_condition if condition else compile_expression
-        compiler(text, {field.name: field.operand for field in layout.of(names)}, what)
-        used = names_in(parse(text))
-        fields = layout.of([name for name in names if name in used])
-        return CovariateExpression(
-            layout, fields, compiler(text, {f.name: f.operand for f in fields}, what)
-        )
-
     def evaluate(self, covariates: Tensor) -> pl.Series:
-        columns = [
-            pl.Series(f.name, covariate_column(self.layout, f, covariates)) for f in self.fields
-        ]
+        fields = self.layout.of(self.compiled.columns)
+        columns = [pl.Series(f.name, covariate_column(self.layout, f, covariates)) for f in fields]
         return self.compiled.evaluate(pl.DataFrame(columns), len(covariates))
 
 
@@ -71,20 +56,22 @@ class Eligibility:
         layout, given, at = population.layout, None, {}
         if request.given is not None:
             with faults.at(where, "given"):
-                given = CovariateExpression.compile(
-                    request.given, layout, layout.baseline, "a baseline covariate", condition=True
-                )
+                operands = {field.name: field.operand for field in layout.of(layout.baseline)}
+                condition = compile_condition(request.given, operands, "a baseline covariate")
+                given = CovariateExpression(layout, condition)
         modifiers = {field.name: field for field in layout.with_role("modifier")}
         for name, value in request.at.items():
             with faults.at(where, "at", name):
                 if name not in modifiers:
                     raise RefusalError(
-                        f"{name!r} is not a modifier. {suggestion(name, modifiers)} Use `given`, or fit with it in `modifiers`."
+                        f"{name!r} is not a modifier. {suggestion(name, modifiers)} Use `given`, "
+                        "or fit with it in `modifiers`."
                     )
                 code = modifiers[name].encode_value(value)
                 if not modifiers[name].holds(code):
                     raise RefusalError(
-                        f"{name!r} holds whole numbers ({modifiers[name].dtype}), so it cannot be {value!r}."
+                        f"{name!r} holds whole numbers ({modifiers[name].dtype}), so it cannot be "
+                        f"{value!r}."
                     )
                 at[layout.covariates.index(name)] = code
         return Eligibility(population, given, at)
@@ -113,7 +100,10 @@ class Eligibility:
             found += len(self.draw(Noise(0, drawn, _PILOT_ROWS, "pilot")).values)
             drawn += _PILOT_ROWS
         if found < RAREST_SHARE * drawn:
-            message = f"Only {found} of {drawn:,} subjects meet `given`; at least {RAREST_SHARE:.1%} must. Widen it."
+            message = (
+                f"Only {found} of {drawn:,} subjects meet `given`; at least {RAREST_SHARE:.1%} "
+                "must. Widen it."
+            )
             raise InvalidError.at("nobody_eligible", [where, "given"], message)
         return found / drawn
 

@@ -77,7 +77,8 @@ def _overlap_warnings(fit: Fit, data: Observations, fields: list[Field]) -> list
         if unexplained.min() < _LEAST_UNEXPLAINED:
             detail = (
                 f"The covariates all but determine {field.name!r}, so the data say little of its "
-                "effect and no intervals are given. Leave out any covariate that encodes the treatment."
+                "effect and no intervals are given. Leave out any covariate that encodes the "
+                "treatment."
             )
             warnings.append(Notice(code="treatment_determined", detail=detail))
         elif field.levels:

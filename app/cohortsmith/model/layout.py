@@ -40,8 +40,7 @@ class Field(BaseModel):
 
     @property
     def operand(self) -> Operand:
-        dated = self.dtype == "date32" or self.dtype.startswith("timestamp")
-        return Operand(self.dtype, None if dated else self.levels, self.type == "ordinal")
+        return Operand(self.dtype, self.levels, self.type == "ordinal")
 
     def encode(self, series: pl.Series) -> Numbers:
         """NaN where a value is missing."""

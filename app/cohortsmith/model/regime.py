@@ -10,6 +10,7 @@ from cohortsmith.errors import Faults, InvalidError, Location, RefusalError, sug
 from cohortsmith.model.eligibility import CovariateExpression
 from cohortsmith.model.layout import Field, Layout, Numbers
 from cohortsmith.spec.queries import Intervention, Rule, Setting
+from cohortsmith.tables.evaluation import compile_expression
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,12 @@ def _check(setting: Setting, field: Field, layout: Layout) -> float | CovariateE
         setting = setting[0]
     if not isinstance(setting, Rule):
         return field.encode_value(setting)
-    names = [covariate.name for covariate in layout.with_role("modifier", "covariate", "constant")]
-    rule = CovariateExpression.compile(setting.rule, layout, names, "a covariate", condition=False)
+    operands = {z.name: z.operand for z in layout.with_role("modifier", "covariate", "constant")}
+    rule = CovariateExpression(layout, compile_expression(setting.rule, operands, "a covariate"))
     if rule.compiled.sort == "truth" and len(field.levels or []) > 2:
         raise RefusalError(
-            f"A condition chooses between two arms, but {field.name!r} has more. Make the rule give the arm."
+            f"A condition chooses between two arms, but {field.name!r} has more. Make the rule "
+            "give the arm."
         )
     if rule.compiled.sort in ("text", "date") and field.levels is None:
         raise RefusalError(f"The rule for the dose {field.name!r} must give a number.")
@@ -108,7 +110,8 @@ def _follow(rule: CovariateExpression, field: Field, covariates: Tensor) -> Numb
             return result.to_numpy().astype(np.float64)  # true is the arm that is not the reference
     if result.has_nulls():
         raise RefusalError(
-            f"The rule for {field.name!r} has no value for some subjects. Exclude them with `given`."
+            f"The rule for {field.name!r} has no value for some subjects. Exclude them with "
+            "`given`."
         )
     if field.levels is None:
         doses = result.to_numpy().astype(np.float64)

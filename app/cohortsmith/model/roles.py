@@ -92,7 +92,8 @@ def _subject(column: Column, series: pl.Series) -> Field:
     repeated = series.filter(series.is_duplicated()).drop_nulls()
     if len(repeated):
         raise RefusalError(
-            f"{len(repeated)} rows share their {column.name!r} with another row. Studies with visits "
+            f"{len(repeated)} rows share their {column.name!r} with another row. Studies with "
+            "visits "
             "are not supported; keep one row for each subject with `where`."
         )
     return Field(name=column.name, role="subject", type="identifier", dtype=column.dtype)
@@ -127,19 +128,24 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bo
             else "group its values"
         )
         raise RefusalError(
-            f"{name!r} is {'an identifier' if kind == 'identifier' else 'free text'}, and real ids and text "
+            f"{name!r} is {'an identifier' if kind == 'identifier' else 'free text'}, and real "
+            "ids and text "
             f"are never replayed. Leave it out, name it as `subject`, or {cure}."
         )
     if kind == "date" and role in ("treatment", "outcome"):
         raise RefusalError(f"The {role} {name!r} is a date. Turn it into a duration.")
     if kind == "categorical" and role == "outcome":
         raise RefusalError(
-            f"The outcome {name!r} has levels with no order: {listing(sorted_levels(series))}. Give "
+            f"The outcome {name!r} has levels with no order: {listing(sorted_levels(series))}. "
+            "Give "
             "their order in `levels`, or make a binary outcome of each."
         )
     distinct = present.n_unique()
     numeric, dated = series.dtype.is_numeric(), series.dtype.is_temporal()
-    few = f"it has {distinct} distinct values; levels number at most {MOST_LEVELS}, and must be shared by subjects"
+    few = (
+        f"it has {distinct} distinct values; levels number at most {MOST_LEVELS}, and must be "
+        "shared by subjects"
+    )
     obstacle = {
         "constant": "it varies",
         "date": None if dated else "it does not hold dates",
@@ -162,7 +168,8 @@ def _ordered(column: Column, series: pl.Series, order: list[Level] | None) -> li
         if evident := (levels if series.dtype != pl.String else evident_order(levels)):
             return evident
         raise RefusalError(
-            f"The order of {column.name!r} is not evident. List {listing(levels)} in `levels`, lowest first."
+            f"The order of {column.name!r} is not evident. List {listing(levels)} in `levels`, "
+            "lowest first."
         )
     # The order may name levels that these rows lack.
     try:
@@ -179,7 +186,8 @@ def _check_arms(field: Field, series: pl.Series, warnings: list[Notice]) -> None
     smallest, size = field.label(float(counts.argmin())), int(counts.min())
     if size < 2:
         raise RefusalError(
-            f"Arm {smallest!r} of {field.name!r} has one subject, so its spread cannot be learnt. Leave it out with `where`."
+            f"Arm {smallest!r} of {field.name!r} has one subject, so its spread cannot be learnt. "
+            "Leave it out with `where`."
         )
     if size < 10:
         detail = (

@@ -67,7 +67,10 @@ class Cohort:
         faults.raise_any()
         share = self._eligibility.share(where)
         if share < 1 and request.offset / share > _MOST_SKIPPED:
-            message = f"With this `given`, subjects before `offset` must be drawn; keep it under {int(_MOST_SKIPPED * share):,}."
+            message = (
+                "With this `given`, subjects before `offset` must be drawn; keep it under "
+                f"{int(_MOST_SKIPPED * share):,}."
+            )
             raise InvalidError.at("invalid_request", [where, "offset"], message)
 
     def canonical_request(self) -> str:

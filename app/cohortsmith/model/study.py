@@ -10,7 +10,6 @@ import polars as pl
 from cohortsmith.errors import Faults, Notice, listing, suggestion
 from cohortsmith.model.layout import Field, Layout, Role
 from cohortsmith.model.roles import Wishes, resolve_field
-from cohortsmith.spec.expression import names_in, parse
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
 from cohortsmith.tables.evaluation import Operand, compile_condition
@@ -44,7 +43,7 @@ def prepare_study(
     uploaded = frame.height
     if study.where is not None:
         with faults.at("body", "study", "where"):
-            frame = frame.filter(_selected(study.where, known, load))
+            frame = frame.filter(_selected(study.where, known, load, uploaded))
     for name in study.treatments:
         if name in roles and (absent := frame[name].null_count()):
             frame = frame.filter(frame[name].is_not_null())
@@ -55,7 +54,8 @@ def prepare_study(
     if roles and frame.height < FEWEST_SUBJECTS:
         faults.add(
             ["body", "study", "where"] if study.where else ["body", "dataset"],
-            f"{frame.height} of {uploaded} rows are selected and have a treatment; a fit needs {FEWEST_SUBJECTS}.",
+            f"{frame.height} of {uploaded} rows are selected and have a treatment; a fit needs "
+            f"{FEWEST_SUBJECTS}.",
         )
         faults.raise_any()
 
@@ -105,7 +105,8 @@ def _assign_roles(
         for name in getattr(study, key).keys() - named:
             faults.add(
                 ["body", "study", key, name],
-                f"`{key}` names {name!r}, which has no role in the study. {suggestion(name, named)}",
+                f"`{key}` names {name!r}, which has no role in the study. "
+                f"{suggestion(name, named)}",
             )
     for name in set(study.baseline or []) - {*study.covariates, *study.modifiers}:
         faults.add(
@@ -114,22 +115,10 @@ def _assign_roles(
     return roles
 
 
-def _selected(where: str, known: dict[str, Column], load: Loader) -> pl.Series:
-    def compiled(names: Sequence[str]) -> pl.Expr:
-        operands = {
-            c.name: Operand(
-                c.dtype,
-                None if c.dtype.startswith(("date", "time")) else c.levels,
-                c.type == "ordinal",
-            )
-            for c in map(known.__getitem__, names)
-        }
-        return compile_condition(where, operands, "a column of the dataset").expression
-
-    compiled(list(known))  # so that a misspelt name is answered from all the columns
-    used = names_in(parse(where))
-    frame = load([name for position, name in enumerate(known) if name in used or position == 0])
-    return frame.with_columns(compiled(frame.columns).alias(frame.columns[0])).to_series()
+def _selected(where: str, known: dict[str, Column], load: Loader, rows: int) -> pl.Series:
+    operands = {name: Operand(c.dtype, c.levels, c.type == "ordinal") for name, c in known.items()}
+    condition = compile_condition(where, operands, "a column of the dataset")
+    return condition.evaluate(load(condition.columns), rows)
 
 
 def _lay_out(study: Study, fields: list[Field], frame: pl.DataFrame) -> Layout:
@@ -162,7 +151,8 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
     if width > MOST_FEATURES:
         faults.add(
             ["body", "study", "covariates"],
-            f"The covariates and their levels number {width:,}; the limit is {MOST_FEATURES:,}. Name fewer.",
+            f"The covariates and their levels number {width:,}; the limit is {MOST_FEATURES:,}. "
+            "Name fewer.",
         )
     if training.margin_form == "pre_anm":
         loc = ["body", "training", "margin_form"]
@@ -173,7 +163,8 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
         if discrete := [field.name for field in layout.with_role("outcome") if field.levels]:
             faults.add(
                 loc,
-                f"`pre_anm` needs continuous outcomes, which {listing(discrete)} is not. Use `flexible`.",
+                f"`pre_anm` needs continuous outcomes, which {listing(discrete)} is not. Use "
+                "`flexible`.",
             )
 
 
@@ -184,7 +175,10 @@ def _outcome_warnings(layout: Layout, frame: pl.DataFrame) -> list[Notice]:
     ]
     for field in layout.with_role("outcome"):
         if absent := frame[field.name].null_count():
-            detail = f"{absent} subject(s) have no value of the outcome {field.name!r}; it is taken as missing at random."
+            detail = (
+                f"{absent} subject(s) have no value of the outcome {field.name!r}; it is taken as "
+                "missing at random."
+            )
             warnings.append(Notice(code="missing_outcomes", detail=detail))
         if field.type == "binary":
             values = field.encode(frame[field.name])
@@ -194,7 +188,10 @@ def _outcome_warnings(layout: Layout, frame: pl.DataFrame) -> list[Notice]:
                     min(cells[code, level] for code in set(arm.tolist()) for level in (0.0, 1.0))
                     < _FEW_EVENTS
                 ):
-                    detail = f"In some arm, fewer than {_FEW_EVENTS} subjects have one level of {field.name!r}, so intervals may be too narrow."
+                    detail = (
+                        f"In some arm, fewer than {_FEW_EVENTS} subjects have one level of "
+                        f"{field.name!r}, so intervals may be too narrow."
+                    )
                     warnings.append(Notice(code="few_events", detail=detail))
                     break
     return warnings

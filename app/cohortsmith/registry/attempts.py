@@ -97,7 +97,10 @@ class Attempts:
 
     def _retry_or_fail(self, which: ColumnElement[bool], cause: str) -> None:
         most = self.settings.max_attempts
-        detail = f"The job was tried {most} time(s); the last time, {cause}. Check the worker's memory and its log."
+        detail = (
+            f"The job was tried {most} time(s); the last time, {cause}. Check the worker's memory "
+            "and its log."
+        )
         lose = update(JobRow).where(which).values(attempts_lost=JobRow.attempts_lost + 1)
         with self.database.write() as session:
             error = JobError(code="attempts_exhausted", detail=detail)

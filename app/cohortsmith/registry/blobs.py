@@ -52,6 +52,7 @@ def _explained() -> Iterator[None]:
     except (BaseError, OSError) as error:
         raise UnavailableError(
             "storage_unavailable",
-            f"Blob storage failed ({type(error).__name__}). Check that COHORTSMITH_STORAGE_URL, or the "
+            f"Blob storage failed ({type(error).__name__}). Check that COHORTSMITH_STORAGE_URL, "
+            "or the "
             "data folder, is the same for the API and the workers, is writable and has room.",
         ) from error

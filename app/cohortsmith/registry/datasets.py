@@ -61,10 +61,7 @@ class Datasets:
             "columns": [column.model_dump(mode="json") for column in describe_table(table)],
         }
         id, sink = new_id("ds"), io.BytesIO()
-        # Stored by position, since Polars reads some names as patterns.
-        pl.DataFrame([column.alias(str(k)) for k, column in enumerate(table.frame)]).write_parquet(
-            sink
-        )
+        table.frame.write_parquet(sink)
         row = DatasetRow(
             id=id,
             sha256=sha256,
@@ -88,20 +85,8 @@ class Datasets:
         """The record, and a function that reads columns by name."""
         with self.database.read() as session:
             row = find(session, DatasetRow, id)
-        dataset, data = _show(row), self.blobs.get(row.blob)
-        positions = {column.name: str(k) for k, column in enumerate(dataset.columns)}
-
-        def load(names: Sequence[str]) -> pl.DataFrame:
-            stored = (
-                pl.scan_parquet(io.BytesIO(data))
-                .select(positions[name] for name in names)
-                .collect()
-            )
-            return pl.DataFrame(
-                [column.alias(name) for name, column in zip(names, stored, strict=True)]
-            )
-
-        return dataset, load
+        data = self.blobs.get(row.blob)
+        return _show(row), lambda names: pl.scan_parquet(io.BytesIO(data)).select(names).collect()
 
     def delete(self, id: str) -> None:
         with self.database.write() as session:

@@ -165,9 +165,3 @@ def _checked(call: Call) -> Call:
                 "Write missing(column), or lag(column, k) with a whole k of 1 or more."
             )
     return call
-
-
-def names_in(node: Node) -> set[str]:
-    if isinstance(node, Call):
-        return {name for argument in node.arguments for name in names_in(argument)}
-    return {node.name} if isinstance(node, Name) else set()

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from cohortsmith.spec.base import (
     ExpressionText,
@@ -38,6 +38,7 @@ def _check_setting(value: Any) -> Any:
 Setting = Annotated[
     Level | list[Level] | Rule,
     PlainValidator(_check_setting, json_schema_input_type=Level | list[Level] | Rule),
+    PlainSerializer(lambda setting: setting, Level | list[Level] | Rule),
 ]
 Intervention = dict[str, Setting]
 

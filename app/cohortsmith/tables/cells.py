@@ -1,5 +1,8 @@
 """Turns columns of text cells into numbers, dates, booleans or levels."""
 
+import re
+import unicodedata
+
 import polars as pl
 
 from cohortsmith.errors import listing
@@ -14,13 +17,29 @@ _FEW_VALUES = 12
 
 
 def type_columns(table: Table, options: ReadOptions) -> None:
+    _drop_units_row(table, options)
     cells = [_without(column, _MISSING, options.missing) for column in table.frame]
-    figures = [_without(column, _MISSING_AMONG_NUMBERS, []) for column in cells]
-    readings = [read_numbers(column) for column in figures]
+    readings = [read_numbers(_without(column, _MISSING_AMONG_NUMBERS, [])) for column in cells]
     decimal = options.decimal or choose_decimal(readings, str(table.source.delimiter))
     table.source.decimal = decimal
     columns = zip(cells, readings, strict=True)
     table.frame = pl.DataFrame([_typed(*pair, decimal, table, options) for pair in columns])
+
+
+def _drop_units_row(table: Table, options: ReadOptions) -> None:
+    """A row under the header with words, and no number, above the columns of numbers."""
+    tops = []
+    for column in table.frame.head(20):
+        cells = _without(column, _MISSING + _MISSING_AMONG_NUMBERS, options.missing)
+        numeric = cells.str.contains(r"^[+-]?[0-9.,]+$")
+        if cells[1:].count() >= 3 and numeric[1:].all() and cells[0] is not None:
+            tops.append(cells[0])
+    if len(set(tops)) >= 2 and not any(re.match(r"[<>=+-]*\s*[0-9.,]+$", top) for top in tops):
+        table.frame = table.frame[1:]
+        table.warn(
+            "skipped_lines",
+            f"The row under the header looks like units ({listing(tops, 3)}) and was left out.",
+        )
 
 
 def _without(cells: pl.Series, folded: list[str], exact: list[str]) -> pl.Series:
@@ -72,6 +91,12 @@ def _strays(cells: pl.Series, parsed: pl.Series) -> str:
     return f"{len(rows)} cell(s) are not: {shown}" if len(rows) else ""
 
 
+def _spelt_plainly(level: str) -> str:
+    plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).removesuffix(".")
+    # AA, Aa and aa are three genotypes.
+    return level if re.fullmatch(r"([a-z])/?\1", plain) else plain
+
+
 def _one_spelling(cells: pl.Series, table: Table) -> pl.Series:
     """Levels that differ only in case or spacing take their commonest spelling."""
     if cells.n_unique() > 1000:
@@ -83,10 +108,7 @@ def _one_spelling(cells: pl.Series, table: Table) -> pl.Series:
         .sort("count", "level", descending=[True, False])
     )
     usual: dict[str, str] = {}
-    spelling = {
-        level: usual.setdefault(" ".join(level.casefold().split()), level)
-        for level in counts["level"]
-    }
+    spelling = {level: usual.setdefault(_spelt_plainly(level), level) for level in counts["level"]}
     changed = {level: target for level, target in spelling.items() if level != target}
     if changed:
         table.warn(

@@ -25,7 +25,7 @@ _SNIFFED_LINES = 200
 _CELLS_AT_ONCE = 200_000
 _MOST_NOTES = 5
 _INVISIBLE = "\ufeff\u200b\x1a"
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
 Record = tuple[int, list[str]]
 
@@ -56,7 +56,9 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     ):
         table.warn("skipped_lines", f"The lines above the header on line {start} were left out.")
     with path.open(encoding=encoding, newline="") as file:
-        records = (r for r in split_lines(_clean_lines(file), delimiter) if r[0] >= start)
+        records = (
+            r for r in split_lines(_clean_lines(file), delimiter, whole=True) if r[0] >= start
+        )
         _collect(records, has_header, table)
     type_columns(table, options)
     return table
@@ -113,7 +115,7 @@ def _data_records(
 ) -> Iterator[Record]:
     """Leaves out blank rows, repeated headers, and notes or totals at the foot."""
     held: list[Record] = []
-    repeats, after_gap = [], False
+    repeats, after_gap, labels = [], False, set[str]()
     for line, cells in records:
         if not "".join(cells).strip(f" \t\xa0{_INVISIBLE}"):
             after_gap = True
@@ -121,13 +123,13 @@ def _data_records(
         if cells == header and width > 1:
             repeats.append(line)
             continue
-        if len(cells[-1]) > 200 and cells[-1].count("\n") > 1 and cells[-1].endswith("\n"):
-            raise unreadable(f"A quote opened on line {line} is never closed. Close it.")
         alone = width > 1 and not "".join(cells[1:]).strip() and any(c.isalpha() for c in cells[0])
         is_note = alone and (after_gap or len(cells) < width or " " in cells[0].strip())
-        if (is_note or _TOTAL.fullmatch(cells[0].strip())) and len(held) < _MOST_NOTES:
+        is_total = _TOTAL.fullmatch(cells[0].strip()) and cells[0] not in labels
+        if (is_note or is_total) and len(held) < _MOST_NOTES:
             held.append((line, cells))
             continue
+        labels.update(first for _, (first, *_) in held)  # "total" can be a level
         yield from held
         yield line, cells
         held, after_gap = [], False

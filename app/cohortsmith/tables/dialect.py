@@ -14,12 +14,24 @@ _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 csv.field_size_limit(2**24)
 
 
-def split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record's cells, with the line on which it starts."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+def split_lines(
+    lines: Iterable[str], delimiter: str, *, whole: bool = False
+) -> Iterator[tuple[int, list[str]]]:
+    """Each record's cells, with the line on which it starts. `whole` means the whole file."""
+    exhausted = False
+
+    def watched() -> Iterator[str]:
+        nonlocal exhausted
+        yield from lines
+        exhausted = True
+
+    reader = csv.reader(watched(), delimiter=delimiter, skipinitialspace=delimiter != " ")
     start = 1
     try:
         for cells in reader:
+            # Only an open quote makes the reader run out of lines within a record.
+            if exhausted and whole:
+                raise csv.Error
             yield start, cells
             start = reader.line_num + 1
     except csv.Error:
@@ -53,10 +65,8 @@ def find_header(records: list[tuple[int, list[str]]]) -> tuple[int, bool]:
     fullest = max(count for _, _, count in filled)
     for position, (line, cells, count) in enumerate(filled):
         remark = cells[0].startswith("# ") and len(cells) != width
-        title = count == 1 < fullest and bool(cells[0].strip() or fullest > 2)
-        if not (
-            remark or title or count < 0.6 * fullest or _DECLARATION.fullmatch(",".join(cells))
-        ):
+        title = count == 1 < fullest and (fullest > 2 or len(cells) == 1)
+        if not (remark or title or count < fullest / 2 or _DECLARATION.fullmatch(",".join(cells))):
             return line, not _looks_like_data(
                 cells, [rest for _, rest, _ in filled[position + 1 :]]
             )

@@ -42,10 +42,15 @@ def find_encoding(path: Path, declared: str | None) -> tuple[str, list[Notice]]:
         )
         return "windows-1252", [Notice(code="guessed_encoding", detail=detail)]
     raise unreadable(
-        "The file is not text in one encoding that can be detected. Save it as UTF-8 CSV or "
-        "Parquet, or name its `encoding`.",
+        f"The file is not text in one encoding: line {_first_bad_line(path)} holds a zero byte, or "
+        "one that is not UTF-8. Mend that line, or name the `encoding`.",
         "encoding",
     )
+
+
+def _first_bad_line(path: Path) -> int:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return next((k for k, line in enumerate(file, 1) if "\x00" in line or "\ufffd" in line), 1)
 
 
 def _marked(start: bytes) -> str | None:

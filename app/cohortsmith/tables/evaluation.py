@@ -18,17 +18,31 @@ Sort = Literal["number", "text", "date", "truth"]
 _MICROSECONDS_A_DAY = 86_400e6
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
-}  # fmt: skip
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod,
-    "**": operator.pow, "negative": operator.neg, "positive": operator.pos,
-    "exp": pl.Expr.exp, "log": pl.Expr.log, "sqrt": pl.Expr.sqrt, "abs": pl.Expr.abs,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
+    "**": operator.pow,
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "exp": pl.Expr.exp,
+    "log": pl.Expr.log,
+    "sqrt": pl.Expr.sqrt,
+    "abs": pl.Expr.abs,
     "expit": lambda x: 1 / (1 + (-x).exp()),
-    # Adding zero times each part makes the result missing where any part is.
-    "min": lambda *parts: pl.min_horizontal(parts) + pl.sum_horizontal([0 * p for p in parts], ignore_nulls=False),
-    "max": lambda *parts: pl.max_horizontal(parts) + pl.sum_horizontal([0 * p for p in parts], ignore_nulls=False),
-}  # fmt: skip
+    # Missing values sort first, so they carry through. Each part is used once, however nested.
+    "min": lambda *parts: pl.concat_arr(parts).arr.sort().arr.first(),
+    "max": lambda *parts: pl.concat_arr(parts).arr.sort(descending=True).arr.first(),
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,10 @@ class Compiled:
 
     sort: Sort
     expression: pl.Expr
+
+    @property
+    def columns(self) -> list[str]:
+        return sorted(set(self.expression.meta.root_names()))
 
     def evaluate(self, frame: pl.DataFrame, rows: int) -> pl.Series:
         result = frame.select(self.expression).to_series()
@@ -123,10 +141,10 @@ class _Compiler:
             if name == "time":
                 return Compiled("number", pl.lit(0.0))
             raise RefusalError(
-                f"{name!r} is not {self.what}. {suggestion(name, self.operands)} Text goes in quotes."
+                f"{name!r} is not {self.what}. {suggestion(name, self.operands)} Text goes in "
+                "quotes."
             )
-        # By position, since Polars reads a name such as "*" or "^a$" as a pattern.
-        column, dtype = pl.nth(list(self.operands).index(name)), self.operands[name].dtype
+        column, dtype = pl.col(name), self.operands[name].dtype
         if dtype in ("string", "category"):
             return Compiled("text", column.cast(pl.String))
         if dtype == "bool":

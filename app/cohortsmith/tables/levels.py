@@ -45,16 +45,15 @@ _SCALES = (
 
 def find_level(wanted: Level, levels: Sequence[Level], column: str) -> int:
     """The position of a level, given as itself or as its text."""
-    text = level_text(wanted)
-    for matches in (
-        lambda level: level_text(level) == text,
-        lambda level: _as_number(level) is not None and _as_number(level) == _as_number(wanted),
-        lambda level: level_text(level).casefold() == text.casefold(),
-    ):
-        found = [position for position, level in enumerate(levels) if matches(level)]
+    for key in (level_text, _as_number, _folded):
+        found = [k for k, level in enumerate(levels) if key(level) == key(wanted) is not None]
         if len(found) == 1:
             return found[0]
     raise RefusalError(f"{column!r} has no level {wanted!r}. Its levels are {listing(levels)}.")
+
+
+def _folded(level: Level) -> str:
+    return level_text(level).casefold()
 
 
 def _as_number(level: Level) -> float | None:
@@ -66,7 +65,7 @@ def _as_number(level: Level) -> float | None:
 
 def default_reference(levels: Sequence[Level]) -> Level:
     """An evident control label, or else the first level."""
-    labels = [level_text(level).casefold() for level in levels]
+    labels = [_folded(level) for level in levels]
     for control in _CONTROL_LABELS:
         if control in labels:
             return levels[labels.index(control)]
@@ -80,7 +79,7 @@ def default_reference(levels: Sequence[Level]) -> Level:
 
 def evident_order(levels: Sequence[Level]) -> list[Level] | None:
     """The order of text levels that are a well-known scale, or are numbered alike."""
-    labels = {level_text(level).casefold(): level for level in levels}
+    labels = {_folded(level): level for level in levels}
     for scale in _SCALES:
         if set(labels) <= set(scale) and len(labels) == len(levels):
             return [labels[label] for label in scale if label in labels]

@@ -7,7 +7,10 @@ import polars as pl
 
 from cohortsmith.tables.options import unreadable
 
-_UNIT = r"[$€£¥%]"
+_MOST_LABELS = 8
+_UNIT = r"[$€£¥%]|[\p{L}°][\p{L}°/]*$"
+# A typeset minus, and full-width digits and punctuation.
+_PLAIN_CHARACTERS = {"\u2212": "-"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"}
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,13 @@ class NumberReading:
 
 
 def read_numbers(cells: pl.Series) -> NumberReading:
-    text, unit = cells.str.replace("\u2212", "-", literal=True), None
-    units = text.drop_nulls().str.extract(f"({_UNIT})").unique()
-    if len(units) == 1 and units[0] is not None:
-        text, unit = text.str.replace(rf"\s*{_UNIT}\s*", ""), units[0]
+    text, unit = cells.str.replace_many(_PLAIN_CHARACTERS), None
+    # Among few values, "5 mg" and "2-" are more likely the labels of arms and grades.
+    if text.n_unique() > _MOST_LABELS:
+        units = text.drop_nulls().str.extract(f"({_UNIT})").unique()
+        if len(units) == 1 and (unit := units[0]):
+            text = text.str.replace(unit, "", literal=True).str.strip_chars()
+        text = text.str.replace(r"^\(([0-9.,]+)\)$|^([0-9.,]+)-$", "-${1}${2}")
     # Leading zeros mark a code, and so do more digits than a float holds.
     if text.str.contains(r"^(0[0-9]+|[0-9]{16,})$").any():
         text = text.clear(len(text))
@@ -73,7 +79,8 @@ def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
         # Where semicolons part the cells, a dot may as well part thousands.
         if cell and ("," in cell or delimiter == ";" or evident):
             raise unreadable(
-                f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a thousands "
+                f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a "
+                "thousands "
                 "separator. Upload again with decimal=. or decimal=, to say which is the mark.",
                 "decimal",
             )

@@ -70,16 +70,20 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def unique_names(header: list[str]) -> tuple[list[str], list[Notice]]:
-    """Names for columns whose header is blank or repeated."""
+    """Names for columns whose header is blank, repeated, or what Polars reads as a pattern."""
     names: dict[str, None] = {}
     taken, warnings = set(header), []
     for position, original in enumerate(header, 1):
-        name, copy = original or f"column_{position}", 1
+        stem, cause = original, f"repeats the header {original!r}"
+        if not original:
+            stem, cause = f"column_{position}", "has no header"
+        elif original == "*" or (original.startswith("^") and original.endswith("$")):
+            stem, cause = f"_{original}", f"has the reserved header {original!r}"
+        name, copy = stem, 1
         while name in names or (name != original and name in taken):
             copy += 1
-            name = f"{original or f'column_{position}'}_{copy}"
+            name = f"{stem}_{copy}"
         if name != original:
-            cause = f"repeats the header {original!r}" if original else "has no header"
             detail = f"Column {position} {cause}, so it is named {name!r}."
             warnings.append(Notice(code="renamed_column", detail=detail))
         names[name] = None

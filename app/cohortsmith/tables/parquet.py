@@ -64,7 +64,8 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
         series = series.fill_nan(None)
         if len(rows := series.is_infinite().arg_true()):
             table.problems[name] = (
-                f"Column {name!r} is infinite in row {rows[0] + 1}. Correct it, or upload with missing=inf&missing=-inf."
+                f"Column {name!r} is infinite in row {rows[0] + 1}. Correct it, or upload with "
+                "missing=inf&missing=-inf."
             )
             table.warn("stray_cells", table.problems[name])
     return series

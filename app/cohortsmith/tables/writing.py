@@ -32,7 +32,8 @@ def write_stream(batches: Batches, format: TableFormat) -> Chunks:
 
 def _csv(batches: Batches) -> Chunks:
     for position, batch in enumerate(batches):
-        frame = pl.DataFrame([_as_plain_text(column) for column in pl.DataFrame(batch)])
+        numbered = pl.DataFrame(batch.rename_columns([str(k) for k in range(batch.num_columns)]))
+        frame = pl.DataFrame([_as_plain_text(column) for column in numbered])
         sink = io.BytesIO()
         if position == 0:
             names = _as_plain_text(pl.Series(batch.schema.names))

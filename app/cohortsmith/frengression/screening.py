@@ -1,0 +1,52 @@
+"""Ranks inputs by how much they explain, for when there are too many for the subjects.
+
+With hundreds of inputs, a network overfits before it has found the few that matter.
+"""
+
+import torch
+from torch import Tensor
+
+_ROWS_AN_INPUT = 50
+_FEWEST = 8
+_MOST = 64
+_MOST_ROWS = 5000
+
+
+def screen(inputs: Tensor, targets: Tensor, known: Tensor, training: Tensor) -> Tensor:
+    """[members, inputs]: the step at which forward selection takes each input, or infinity.
+
+    `targets` and `known`, which is adjusted for, are [rows, width]. Each member sees only its
+    `training` rows. Where there is room for every input, all are taken at step 0.
+    """
+    width = inputs.shape[1]
+    room = min(_MOST, max(_FEWEST, int(training[0].sum()) // _ROWS_AN_INPUT))
+    if width <= room:
+        return torch.zeros(len(training), width)
+    chosen = [rows.nonzero()[:, 0] for rows in training]
+    chosen = [rows[:: -(-len(rows) // _MOST_ROWS)] for rows in chosen]
+    return torch.stack([_select(inputs[r], targets[r], known[r], room) for r in chosen])
+
+
+def _select(inputs: Tensor, targets: Tensor, known: Tensor, room: int) -> Tensor:
+    # Three shapes of each input, so that a bowl or a step counts as well as a slope.
+    shapes = torch.stack([inputs.T, inputs.T.abs(), (2 * inputs.T).tanh()], 2)
+    bases = _orthonormal(shapes - shapes.mean(1, keepdim=True))
+    freedom = bases.square().sum((1, 2))
+    taken = _orthonormal(torch.cat([torch.ones(len(known), 1), known], 1))
+    steps = torch.full((len(bases),), torch.inf)
+    for step in range(room):
+        residual = targets - taken @ (taken.T @ targets)
+        by_chance = residual.square().sum() / len(residual)
+        gains = (bases.mT @ residual).square().sum((1, 2)) - 2 * freedom * by_chance
+        best = int(gains.masked_fill(steps.isfinite(), -torch.inf).argmax())
+        steps[best] = step
+        taken = torch.cat([taken, _orthonormal(bases[best] - taken @ (taken.T @ bases[best]))], 1)
+    return steps
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    """A basis of the columns' span, padded with zeros."""
+    sizes, directions = torch.linalg.eigh((columns.mT @ columns).double())
+    scales = torch.where(sizes > 1e-2, sizes.clamp(min=1e-2).rsqrt(), 0.0)
+    basis: Tensor = columns @ (directions * scales[..., None, :]).float()
+    return basis

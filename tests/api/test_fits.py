@@ -1,0 +1,149 @@
+"""Checking a study, and what a fit makes of it."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+from tests.support import studies
+from tests.support.server import body, problem
+
+STUDY = {"treatments": ["arm"], "outcomes": ["change"], "covariates": ["age"]}
+
+
+@pytest.fixture(scope="module")
+def dataset(api):
+    data = studies.clinic(300, seed=2)
+    data["crp"] = ["<0.1", *np.arange(299) / 10]
+    data["lonely"] = ["c", *["a", "b"] * 149, "a"]
+    data["comment"] = [f"seen by nurse {k}" for k in range(300)]
+    return api.upload(data)
+
+
+@pytest.mark.parametrize(
+    ("changes", "loc", "words"),
+    [
+        ({"covariates": ["aeg"]}, ["covariates", 0], "Did you mean 'age'"),
+        ({"covariates": ["age", "change"]}, ["covariates", 1], "already among the outcomes"),
+        ({"covariates": ["patient"]}, ["covariates", 0], "identifier"),
+        ({"covariates": ["comment"]}, ["covariates", 0], "free text"),
+        (
+            {"covariates": ["patient"], "types": {"patient": "categorical"}},
+            ["covariates", 0],
+            "shared by subjects",
+        ),
+        ({"covariates": ["crp"]}, ["covariates", 0], "'<0.1' in row 1"),
+        ({"treatments": []}, ["treatments"], "at least 1"),
+        ({"treatments": ["country"]}, ["treatments", 0], "never varies"),
+        ({"treatments": ["lonely"]}, ["treatments", 0], "Arm 'c' of 'lonely' has one subject"),
+        ({"treatments": ["enrolled"]}, ["treatments", 0], "date"),
+        ({"outcomes": ["site"]}, ["outcomes", 0], "no order"),
+        ({"outcomes": ["note"]}, ["outcomes", 0], "0 values"),
+        (
+            {"outcomes": ["site"], "levels": {"site": ["north"]}},
+            ["outcomes", 0],
+            "must list each level",
+        ),
+        ({"reference": {"arm": "sham"}}, ["treatments", 0], "no level 'sham'"),
+        ({"reference": {"age": 50}}, ["covariates", 0], "cannot have a reference"),
+        ({"types": {"arm": "continuous"}}, ["treatments", 0], "does not hold numbers"),
+        ({"types": {"sex": "binary"}}, ["types", "sex"], "no role"),
+        ({"baseline": ["sex"]}, ["baseline"], "add it to `covariates`"),
+        ({"subject": "site"}, ["subject"], "one row for each subject"),
+        ({"where": "age > 200"}, ["where"], "0 of 300"),
+        ({"where": "age = 50"}, ["where"], "=="),
+        ({"where": "arm == 'low'"}, ["treatments", 0], "never varies"),
+        ({"confounders": ["age"]}, ["confounders"], "not a known field"),
+    ],
+)
+def test_a_bad_study_is_refused_before_anything_is_queued(api, dataset, changes, loc, words):
+    before = body(api.get("/v1/jobs?limit=1"))["next"], len(body(api.get("/v1/jobs"))["items"])
+    order = {"dataset": dataset["id"], "model": "never", "study": STUDY | changes}
+    answer = problem(api.post("/v1/fits", json=order), 422)
+    assert [error["loc"] for error in answer["errors"]] == [["body", "study", *loc]]
+    assert words in answer["detail"]
+    assert (
+        body(api.get("/v1/jobs?limit=1"))["next"],
+        len(body(api.get("/v1/jobs"))["items"]),
+    ) == before
+
+
+def test_every_fault_is_listed_at_once(api, dataset):
+    study = {
+        "treatments": ["country"],
+        "outcomes": ["nope"],
+        "covariates": ["patient"],
+        "where": "1 +",
+    }
+    answer = problem(
+        api.post("/v1/fits", json={"dataset": dataset["id"], "model": "m", "study": study}), 422
+    )
+    assert {error["loc"][2] for error in answer["errors"]} == set(study)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "words"),
+    [
+        ({"dataset": "ds_none"}, 404, "no dataset"),
+        ({"model": "a/b"}, 422, "`model`"),
+        ({"training": {"margin_form": "pre_anm"}}, 422, "continuous treatment"),
+    ],
+)
+def test_the_rest_of_the_request_is_checked(api, dataset, changes, status, words):
+    order = {"dataset": dataset["id"], "model": "never", "study": STUDY} | changes
+    assert words in problem(api.post("/v1/fits", json=order), status)["detail"]
+
+
+@pytest.fixture(scope="module")
+def small_fits(api):
+    coded = studies.tiny(200).assign(x=np.tile([1, 2, 3, np.nan], 50), keep=np.arange(200) < 160)
+    arms = studies.tiny(200).assign(label=lambda data: data.x.map({0: "a", 1: "b"}))
+    orders = {
+        "thirty": (studies.tiny(30), studies.TINY),
+        "bare": (studies.tiny(60), studies.TINY | {"covariates": []}),
+        "coded": (coded, studies.TINY | {"where": "keep", "reference": {"x": "2"}}),
+        "dosed": (coded, studies.TINY | {"types": {"x": "continuous"}}),
+        "determined": (arms, studies.TINY | {"covariates": ["z", "label"]}),
+    }
+    for job in [
+        api.start_fit(api.upload(data), name, study) for name, (data, study) in orders.items()
+    ]:
+        api.finish(job)
+    return api
+
+
+@pytest.mark.parametrize(
+    ("ref", "n", "formula"), [("thirty", 30, "y ~ x + z"), ("bare", 60, "y ~ x")]
+)
+def test_a_small_trial_agrees_with_least_squares(small_fits, ref, n, formula):
+    regression = smf.ols(formula, studies.tiny(n)).fit()
+    (effect,) = small_fits.effects(ref)
+    assert effect["estimate"] == pytest.approx(regression.params["x"], abs=regression.bse["x"])
+    assert 0.5 < np.ptp(effect["interval"]) / np.ptp(regression.conf_int().loc["x"]) < 2
+
+
+def test_numbered_arms_are_levels_and_dropped_subjects_are_counted(small_fits):
+    version = body(small_fits.get("/v1/models/coded"))
+    assert (version["study"]["types"]["x"], version["study"]["reference"]) == (
+        "categorical",
+        {"x": 2},
+    )
+    assert (version["lineage"]["subjects_used"], version["lineage"]["subjects_dropped"]) == (
+        120,
+        80,
+    )
+    warnings = {warning["code"]: warning["detail"] for warning in version["warnings"]}
+    assert warnings.keys() == {"missing_treatments", "numbers_as_arms"}
+    assert warnings["missing_treatments"].startswith("40 subject")
+    assert [effect["treated"]["x"] for effect in small_fits.effects("coded")] == [1, 3]
+
+
+def test_types_can_make_them_a_dose(small_fits):
+    assert set(small_fits.rows("dosed").x) == {1, 2, 3}
+    assert set(small_fits.rows("dosed", do={"x": 2.5}).x) == {2.5}
+    problem(small_fits.get("/v1/models/dosed/effects"), 422)
+
+
+def test_a_covariate_that_encodes_the_treatment_earns_a_warning_and_no_interval(small_fits):
+    answer = body(small_fits.get("/v1/models/determined/effects"))
+    assert {warning["code"] for warning in answer["warnings"]} == {"treatment_determined"}
+    assert answer["effects"][0]["interval"] is None

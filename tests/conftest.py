@@ -1,0 +1,83 @@
+import os
+
+import pandas as pd
+import pytest
+
+from tests.support import studies
+from tests.support.server import Server, body
+from tests.support.services import new_database, postgres_server, redis_server, redis_url
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Two processes share the tests, split so that no costly fixture is made twice."""
+    for item in items:
+        costly = {"fitted", "small_fits"} & set(
+            item.fixturenames
+        ) or item.path.parent.name == "frengression"
+        item.add_marker(
+            pytest.mark.xdist_group(
+                "models" if costly or item.name.startswith("test_an_installed") else "service"
+            )
+        )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("COHORTSMITH_TEST_NO_SKIPS"):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with postgres_server() as service:
+        yield service
+
+
+@pytest.fixture(scope="session")
+def embedded(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("embedded")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def scaled_out(tmp_path_factory, postgres):
+    with redis_server() as redis:
+        urls = {"database_url": new_database(postgres), "broker_url": redis_url(redis)}
+        with Server(tmp_path_factory.mktemp("scaled"), **urls) as server:
+            yield server
+
+
+@pytest.fixture(scope="session", params=["embedded", "scaled_out"])
+def server(request):
+    """Each set-up in turn."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def api(embedded):
+    return embedded.api
+
+
+@pytest.fixture(scope="session")
+def clinic_data() -> pd.DataFrame:
+    return studies.clinic(3000, seed=0)
+
+
+@pytest.fixture(scope="session")
+def fitted(api, clinic_data):
+    """Fits the models that many tests share, two at a time. Their names are their refs."""
+    curved = api.upload(api.get("/v1/benchmarks/pre-anm/samples?n=2000&seed=0").content)
+    study = body(api.get("/v1/benchmarks/pre-anm"))["study"]
+    pre_anm = {"margin_form": "pre_anm"}
+    jobs = [
+        api.start_fit(api.upload(clinic_data), "clinic", studies.CLINIC),
+        api.start_fit(api.upload(studies.combination(3000, 0)), "combination", studies.COMBINATION),
+        api.start_fit(curved, "curved", study, training=pre_anm),
+        api.start_fit(curved, "curved-by-z1", study | {"modifiers": ["z1"]}, training=pre_anm),
+    ]
+    for job in jobs:
+        api.finish(job)
+    return api

@@ -1,0 +1,43 @@
+"""Device handling, as far as it can be checked without a GPU."""
+
+import pytest
+import torch
+
+from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.runtime import choose_device
+from tests.support.engine import fit_simulated
+from tests.support.pretend_gpu import GPU, PretendGpu
+
+
+def test_the_stand_in_catches_a_tensor_left_behind():
+    with PretendGpu(), pytest.raises(RuntimeError, match="mixes"):
+        torch.ones(2).to(GPU) + torch.ones(2)
+
+
+@pytest.mark.parametrize("pre_additive", [False, True])
+def test_a_model_trained_on_another_device_is_served_on_the_cpu(pre_additive):
+    def sample(model):
+        noise = Noise(0, 0, 64)
+        subjects = model.draw_covariates(noise, {})
+        return model.respond(subjects, model.assign(subjects, noise, {}), noise)
+
+    options = {
+        "rows": 200,
+        "max_steps": 20,
+        "pre_additive": pre_additive,
+        "binary": not pre_additive,
+    }
+    with PretendGpu() as gpu:
+        # Still under the rules, so a weight left on the device would raise here.
+        from_gpu = sample(fit_simulated(device=GPU, **options)).numpy()
+    assert gpu.operations > 1000
+    assert from_gpu == pytest.approx(sample(fit_simulated(**options)).numpy(), abs=1e-4)
+
+
+def test_auto_takes_gpus_in_turn_and_falls_back_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert choose_device("auto").type == "cpu"
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert [str(choose_device("auto", slot)) for slot in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert choose_device("cpu").type == "cpu"

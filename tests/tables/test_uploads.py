@@ -1,0 +1,179 @@
+"""Files as people save them give the same dataset as a clean one, or a message that says why."""
+
+import csv
+import io
+
+import pytest
+
+from tests.support.server import problem
+
+HEADER = ["id", "größe", "arm", "income", "day"]
+ROWS = [
+    ["001", "1.62", "Plácebo", "1200", "2020-01-13"],
+    ["002", "1.8", "Drug", "35000", "2020-02-01"],
+    ["003", "", "Drug", "800", "2020-03-02"],
+    ["004", "1.755", "Plácebo", "1500000", ""],
+]
+
+
+def write(rows=ROWS, header=HEADER, **dialect):
+    sink = io.StringIO()
+    csv.writer(sink, **{"lineterminator": "\n"} | dialect).writerows([header, *rows])
+    return sink.getvalue()
+
+
+def changed(column, change):
+    return [
+        [change(cell) if k == column and cell else cell for k, cell in enumerate(row)]
+        for row in ROWS
+    ]
+
+
+CLEAN = write()
+SAME = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "code page": CLEAN.encode("cp1252"),
+    "decomposed accents": CLEAN.replace("á", "a\u0301"),
+    "crlf": write(lineterminator="\r\n"),
+    "cr": write(lineterminator="\r"),
+    "tabs": write(delimiter="\t"),
+    "bars": write(delimiter="|"),
+    "all quoted": write(quoting=csv.QUOTE_ALL),
+    "european": write(changed(1, lambda cell: cell.replace(".", ",")), delimiter=";"),
+    "declared separator": "sep=;\n" + write(delimiter=";"),
+    "thousands": write(changed(3, lambda cell: f"{int(cell):,}")),
+    "title": "Trial 7, final\n\n" + CLEAN,
+    "padded title": "Trial 7,,,,\n,,,,\n" + CLEAN,
+    "footnote": CLEAN + "\nSource: the clinic\n",
+    "total": CLEAN + "Total,,,1537000,\n",
+    "empty rows": CLEAN.replace("\n002", "\n\n,,,,\n002"),
+    "empty columns": write([["", *row, ""] for row in ROWS], ["", *HEADER, ""]),
+    "units row": write([["", "m", "", "EUR", ""], *ROWS]),
+    "full-width digits": CLEAN.replace("35000", "\uff13\uff15000"),
+    "padding": CLEAN.replace(",", " , "),
+    "words for missing": write([[cell or "N/A" for cell in row] for row in ROWS]),
+    "spelling": CLEAN.replace("003,,Drug", "003,,drug "),
+    "day first": write(changed(4, lambda cell: "/".join(cell.split("-")[::-1]))),
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_a_variant_reads_as_the_clean_file(api, content):
+    dataset = api.upload(content)
+    assert (dataset["rows"], dataset["columns"]) == (4, api.upload(CLEAN)["columns"])
+
+
+def test_the_clean_file(api):
+    dataset = api.upload(CLEAN)
+    assert dataset["warnings"] == []
+    assert [
+        (c["name"], c["type"], c["missing"], c["max"], c["levels"]) for c in dataset["columns"]
+    ] == [
+        ("id", "identifier", 0, None, None),
+        ("größe", "continuous", 1, 1.8, None),
+        ("arm", "binary", 0, None, ["Drug", "Plácebo"]),
+        ("income", "integer", 0, 1_500_000, None),
+        ("day", "date", 1, "2020-03-02", None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ('v\n"1,234"\n"2,500"\n"3,750"\n', {"decimal": ","}, {"max": 3.75}),
+        ('v\n"1,234"\n"2,500"\n"3,750"\n', {"decimal": "."}, {"max": 3750}),
+        ("v\n03/04/2020\n05/06/2020\n", {"dates": "dmy"}, {"max": "2020-06-05"}),
+        ("v\n1\n2\n3\n-99.0\nND\n", {"missing": ["-99", "ND"]}, {"missing": 2, "min": 1}),
+        (
+            "v\nZh\nЖж\n".encode("cp1251"),
+            {"encoding": "cp1251"},
+            {"levels": ["Zh", "Жж"]},
+        ),
+        ("v:w\n1:2\n", {"delimiter": ":"}, {"name": "v"}),
+        ("a,b\nv,w\n1,2\n", {"header": 2}, {"name": "v"}),
+        ("a,b\nc,d\n", {"header": "none"}, {"name": "column_1", "levels": ["a", "c"]}),
+        (
+            "v\nNone\nMild\nSevere\nNone\nNA\n",
+            {},
+            {"levels": ["Mild", "None", "Severe"], "missing": 1},
+        ),
+        ("v\n01\n02\n01\n02\n", {}, {"levels": ["01", "02"]}),
+        ("v\nAA\nAa\naa\nAA\n", {}, {"levels": ["AA", "Aa", "aa"]}),
+        ("v\n5 mg\n10 mg\n", {}, {"levels": ["5 mg", "10 mg"]}),
+        ("v\n" + "".join(f"{k}.5 mg/dL\n" for k in range(20)), {}, {"max": 19.5}),
+        (
+            "v\n(2.5)\n3.5-\n" + "".join(f"{k}\n" for k in range(10)),
+            {},
+            {"min": -3.5, "mean": 3.25},
+        ),
+        ("v,w\ntotal,1\npartial,2\ntotal,3\n", {}, {"levels": ["partial", "total"], "missing": 0}),
+        ("v\nTRUE\nFALSE\n", {}, {"levels": [False, True]}),
+    ],
+)
+def test_options_and_labels(api, content, options, expected):
+    assert api.upload(content, **options)["columns"][0].items() >= expected.items()
+
+
+@pytest.mark.parametrize(
+    ("content", "code", "words"),
+    [
+        (
+            "v\n" + "".join(f"{k}.5\n" for k in range(20)) + "<0.1\n",
+            "stray_cells",
+            "'<0.1' in row 21",
+        ),
+        (
+            "v\n" + "2020-01-01\n2020-01-02\n" * 3 + "0202-01-03\n",
+            "stray_cells",
+            "'0202-01-03' in row 7",
+        ),
+        ("v,v\n1,2\n", "renamed_column", "'v_2'"),
+        ("v,\n1,2\n", "renamed_column", "'column_2'"),
+        ("v,*\n1,2\n", "renamed_column", "'_*'"),
+        ("1,2\n3,4\n", "no_header", "header=1"),
+        ("v\nYes\nyes\nYes\nNo\n", "merged_levels", "'yes'"),
+        ("v\né\ne\n".encode("cp1252"), "guessed_encoding", "`encoding`"),
+    ],
+)
+def test_what_was_assumed_is_said(api, content, code, words):
+    (warning,) = api.upload(content)["warnings"]
+    assert warning["code"] == code
+    assert words in warning["detail"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "status", "words"),
+    [
+        ("", {}, 422, "empty"),
+        ("\n\n", {}, 422, "blank"),
+        ("a,b\n", {}, 422, "no rows"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", {}, 422, "Line 3 has 3"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8", {}, 422, "Line 4 has 2"),
+        ('a,b\n1,"x\n2,y\n3,z\n', {}, 422, "line 2 is never closed"),
+        ('v\n"1,234"\n"2,500"\n', {}, 422, "decimal="),
+        ("v\n03/04/2020\n05/06/2020\n", {}, 422, "dates=dmy"),
+        (",".join(f"c{k}" for k in range(15_000)) + "\n", {}, 422, "limit is 5,000"),
+        (bytes(range(256)), {}, 422, "not text"),
+        (b"PAR1\x15\x04 cut short", {}, 422, "damaged"),
+        (b"PK\x03\x04 a workbook", {}, 415, "CSV or Parquet"),
+        (CLEAN, {"encoding": "rot13"}, 422, "not a text encoding"),
+        (CLEAN, {"encoding": "ascii"}, 422, "not valid ascii"),
+        (CLEAN, {"header": 50}, 422, "no header on that line"),
+        (CLEAN, {"sheet": "Data"}, 422, "workbooks"),
+        (CLEAN, {"delimeter": ";"}, 422, "not a known field"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_refusal_names_the_cause_and_stores_nothing(embedded, content, options, status, words):
+    stored = embedded.blobs("datasets")
+    response = embedded.api.post("/v1/datasets", content=content, params=options)
+    assert words in problem(response, status)["detail"]
+    assert embedded.blobs("datasets") == stored
+
+
+def test_a_form_without_the_file_field_is_refused(api):
+    assert (
+        "file=@" in problem(api.post("/v1/datasets", files={"data": CLEAN.encode()}), 422)["detail"]
+    )
