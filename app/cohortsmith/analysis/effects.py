@@ -34,10 +34,10 @@ def describe_effects(
     faults.raise_any()
 
     integrator = Integrator(model, eligibility, where)
-    untreated, control_outside = integrator.potentials(control)
+    untreated, control_outside = integrator.potentials(control, outcomes)
     effects, warnings = [], []
     for regime in regimes:
-        treated, outside = integrator.potentials(regime)
+        treated, outside = integrator.potentials(regime, outcomes)
         extrapolated = outside or control_outside
         warnings.append(obstacle := interval_obstacle(integrator, extrapolated=extrapolated))
         for index, field in outcomes.items():

@@ -3,6 +3,7 @@
 The subjects come from the very steps that make samples, so the figures describe those rows.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import count, islice
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from cohortsmith.frengression import normal
 from cohortsmith.frengression.chain import Draw
 from cohortsmith.frengression.noise import EvenNoise
-from cohortsmith.frengression.outcome import Law
+from cohortsmith.frengression.outcome import Inputs, Outcome
 from cohortsmith.model.eligibility import Eligibility, regroup
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Numbers
@@ -41,14 +42,15 @@ class Figure:
 
 @dataclass(frozen=True)
 class Potential:
-    """One outcome under one regime.
+    """One outcome under one regime. `means` is [replicates, members, rows].
 
-    `means` is [replicates, members, rows]; `draws` is [replicates, members, draws].
+    `spread` is [replicates, members, k]: draws of the outcome or, where it has `levels`, the
+    probability of each.
     """
 
     means: Numbers
-    draws: Numbers
-    exceedance: Numbers | None
+    spread: Numbers
+    levels: Numbers | None
 
     def mean(self) -> Figure:
         means = self.means
@@ -56,19 +58,26 @@ class Potential:
             float(means.mean()), means.mean((1, 2)), means.mean((0, 2)), means.mean(1).ravel()
         )
 
+    def shares(self) -> list[float]:
+        return [float(share) for share in self.spread.mean((0, 1))]
+
     def quantiles(self, probabilities: list[float]) -> list[float]:
-        return [float(q) for q in np.quantile(self.draws, probabilities, method="inverted_cdf")]
+        return [float(q) for q in self._quantiles(self.spread, probabilities)]
 
     def quantile_figures(self, probabilities: list[float]) -> list[Figure]:
-        replicates = np.quantile(self.draws, probabilities, axis=(1, 2), method="inverted_cdf")
-        members = np.quantile(self.draws, probabilities, axis=(0, 2), method="inverted_cdf")
+        replicates, members = (
+            np.stack([self._quantiles(part, probabilities) for part in parts], 1)
+            for parts in (self.spread, self.spread.swapaxes(0, 1))
+        )
         return list(map(Figure, self.quantiles(probabilities), replicates, members))
 
-    def shares(self, codes: list[float]) -> list[float]:
-        """The probability of each level of a discrete outcome, in rising order of its codes."""
-        if self.exceedance is None:
-            return [float((self.draws == code).mean()) for code in codes]
-        return [float(share) for share in -np.diff([1.0, *self.exceedance, 0.0])]
+    def _quantiles(self, spread: Numbers, probabilities: list[float]) -> Numbers:
+        if not probabilities:
+            return np.empty(0)
+        if self.levels is None:
+            return np.quantile(spread, probabilities, method="inverted_cdf")
+        below = spread.reshape(-1, len(self.levels)).mean(0).cumsum()
+        return self.levels[np.searchsorted(below[:-1], probabilities)]
 
 
 class Integrator:
@@ -87,42 +96,44 @@ class Integrator:
             regroup(map(self.eligibility.draw, islice(noises, _MOST_CANDIDATE_BLOCKS)), _ROWS)
         )
 
-    def potentials(self, regime: Regime) -> tuple[list[Potential], bool]:
-        """Each outcome's, and whether the regime or the modifiers leave the data's range."""
+    def potentials(
+        self, regime: Regime, chosen: Iterable[int]
+    ) -> tuple[dict[int, Potential], bool]:
+        """Those of the chosen outcomes, and whether the request leaves the data's range."""
         simulator, outside = self.model.simulator, self.eligibility.is_outside
-        # Calibration makes eta standard normal in the whole population, so f can be read directly.
-        direct = regime.is_fixed and self.eligibility.given is None
-        cloned = not direct and any(outcome.keeps_margin for outcome in simulator.outcomes)
-        parts: list[list[tuple[Tensor, Tensor, Tensor | None]]] = [[] for _ in simulator.outcomes]
+        # Calibration makes eta standard normal in the whole population, so no clones are needed.
+        whole = regime.is_fixed and self.eligibility.given is None
+        cloned = not whole and any(outcome.keeps_margin for outcome in simulator.outcomes)
+        parts: dict[int, list[Potential]] = {index: [] for index in chosen}
         for replicate, block in enumerate(self._blocks):
             subjects = block.take(slice(_ROWS_WITH_CLONES)) if cloned else block
             noise = EvenNoise(replicate, 0, len(subjects.values), "margins")
             treatments = simulator.assign(subjects, noise, regime.forced(subjects.values))
             outside = outside or regime.is_outside(treatments)
-            inputs = simulator.inputs(
-                subjects.values, treatments, simulator.clones(subjects, noise) if cloned else ()
-            )
-            lower = normal.quantile(
-                (torch.arange(_STRATA)[:, None] + noise.uniform("xi", 1)) / (2 * _STRATA)
-            )
+            clones = simulator.clones(subjects, noise) if cloned else ()
+            inputs = simulator.inputs(subjects.values, treatments, clones)
+            strata = torch.arange(_STRATA)[:, None] + noise.uniform("xi", 1)
+            lower = normal.quantile(strata / (2 * _STRATA))
             xi = torch.cat([lower, -lower])[None]
-            for outcome, found in zip(simulator.outcomes, parts, strict=True):
-                if outcome.keeps_margin and direct:
-                    draws = outcome.response.scale.decode(outcome.curve(inputs)(xi))
-                    found.append((draws.mean(1), draws, None))
-                else:
-                    found.append(_integrate(outcome.law(inputs), xi))
-        return [_gather(found) for found in parts], outside
+            for index, found in parts.items():
+                found.append(_integrate(simulator.outcomes[index], inputs, xi, whole))
+        return {index: _stack(found) for index, found in parts.items()}, outside
 
 
-def _integrate(law: Law, xi: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    draws = law.values(xi)
-    if law.has_closed_form:
-        return law.mean(), draws, law.exceedance().double().mean((0, 2))
-    return draws.mean(1), draws, None
+def _integrate(outcome: Outcome, inputs: Inputs, xi: Tensor, whole_population: bool) -> Potential:
+    """One replicate."""
+    if outcome.keeps_margin and whole_population:
+        draws = outcome.response.scale.decode(outcome.curve(inputs)(xi))
+    elif (law := outcome.law(inputs)).has_closed_form:
+        assert outcome.response.levels is not None
+        above = law.exceedance().double().mean(2).numpy()
+        shares = 0 - np.diff(above, prepend=1, append=0)
+        return Potential(law.mean().numpy(), shares, outcome.response.levels.numpy())
+    else:
+        draws = law.values(xi)
+    return Potential(draws.mean(1).numpy(), draws.flatten(1).numpy(), None)
 
 
-def _gather(parts: list[tuple[Tensor, Tensor, Tensor | None]]) -> Potential:
-    means, draws, exceedances = zip(*parts, strict=True)
-    exceedance = None if exceedances[0] is None else torch.stack(exceedances).mean(0).numpy()
-    return Potential(torch.stack(means).numpy(), torch.stack(draws).flatten(2).numpy(), exceedance)
+def _stack(parts: list[Potential]) -> Potential:
+    means, spread = np.stack([p.means for p in parts]), np.stack([p.spread for p in parts])
+    return Potential(means, spread, parts[0].levels)

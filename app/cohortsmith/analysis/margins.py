@@ -35,7 +35,7 @@ def describe_margins(
     integrator = Integrator(model, eligibility, where)
     margins, warnings = [], []
     for regime in regimes:
-        potentials, extrapolated = integrator.potentials(regime)
+        potentials, extrapolated = integrator.potentials(regime, outcomes)
         warnings.append(obstacle := interval_obstacle(integrator, extrapolated=extrapolated))
         for index, field in outcomes.items():
             potential, mean = potentials[index], potentials[index].mean()
@@ -43,12 +43,10 @@ def describe_margins(
             result = estimate(
                 [(1, mean)], transform, request.level, model.simulator.outcomes[index], integrator
             )
-            quantiles = potential.quantiles(request.quantiles) if request.quantiles else []
-            shares = (
-                zip(map(level_text, field.levels), potential.shares(field.codes), strict=True)
-                if field.levels and field.codes
-                else None
-            )
+            quantiles = potential.quantiles(request.quantiles)
+            shares = None
+            if field.levels:
+                shares = dict(zip(map(level_text, field.levels), potential.shares(), strict=True))
             margins.append(
                 Margin(
                     do=regime.echo,
@@ -60,7 +58,7 @@ def describe_margins(
                         str(p): field.label(q)
                         for p, q in zip(request.quantiles, quantiles, strict=True)
                     },
-                    probabilities=dict(shares) if shares else None,
+                    probabilities=shares,
                     extrapolated=extrapolated,
                 )
             )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.scale import FEWEST_SHARING, Scale, quantile_scale
 
-Kind = Literal["nominal", "numeric", "dose"]
+Kind = Literal["nominal", "ordinal", "numeric", "dose"]
 
 _MOST_LISTED_VALUES = 12
 _SPIKE_SHARE = 0.1
@@ -80,10 +80,10 @@ def has_few_values(present: Tensor) -> bool:
 def describe_variable(values: Tensor, kind: Kind) -> Variable:
     present = values[~values.isnan()]
     atoms, counts = present.unique(return_counts=True)
-    if kind == "numeric" and len(atoms) <= 2:
+    if kind != "dose" and len(atoms) <= 2:
         kind = "nominal"
     scale = None
-    if kind != "nominal" and not has_few_values(present):
+    if kind in ("numeric", "dose") and not has_few_values(present):
         # A spike at zero or at an end often marks a subgroup ("never treated"), so it is a state.
         marked = (atoms == 0) | (atoms == atoms[0]) | (atoms == atoms[-1])
         spikes = atoms[marked & (counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(present)))]

@@ -59,7 +59,9 @@ def fit_model(
 def _kind(field: Field) -> Kind:
     if field.role == "treatment":
         return "nominal" if field.levels else "dose"
-    return "nominal" if field.type in ("binary", "categorical") else "numeric"
+    if field.type == "ordinal":
+        return "ordinal"
+    return "nominal" if field.levels else "numeric"
 
 
 def _overlap_warnings(fit: Fit, data: Observations, fields: list[Field]) -> list[Notice]:

@@ -40,9 +40,7 @@ def _csv(batches: Batches) -> Chunks:
             sink.write((",".join(map(_quoted, names)) + "\n").encode())
         # Readers skip a blank line, so a lone missing cell is written as "".
         absent = '""' if frame.width == 1 else ""
-        frame.write_csv(
-            sink, include_header=False, null_value=absent, datetime_format="%Y-%m-%dT%H:%M:%S%.f"
-        )
+        frame.write_csv(sink, include_header=False, null_value=absent)
         yield sink.getvalue()
 
 
