@@ -13,7 +13,7 @@ def main(
     runs: Annotated[int | None, typer.Option(min=1, help="Replicates of each figure.")] = None,
 ) -> None:
     """Prints the tables of docs/benchmarks.md."""
-    for part in parts or list(_DEFAULT_RUNS):
+    for part in parts or list(Part):
         import_module(f"bench.{part}").run(runs or _DEFAULT_RUNS[part])
 
 

@@ -102,6 +102,10 @@ def small_fits(api):
         "bare": (studies.tiny(60), studies.TINY | {"covariates": []}),
         "coded": (coded, studies.TINY | {"where": "keep", "reference": {"x": "2"}}),
         "dosed": (coded, studies.TINY | {"types": {"x": "continuous"}}),
+        "slip": (
+            studies.tiny(500).assign(y=lambda data: data.y.mask(data.index == 0, 9999)),
+            studies.TINY,
+        ),
         "determined": (arms, studies.TINY | {"covariates": ["z", "label"]}),
     }
     for job in [
@@ -147,3 +151,9 @@ def test_a_covariate_that_encodes_the_treatment_earns_a_warning_and_no_interval(
     answer = body(small_fits.get("/v1/models/determined/effects"))
     assert {warning["code"] for warning in answer["warnings"]} == {"treatment_determined"}
     assert answer["effects"][0]["interval"] is None
+
+
+def test_one_wild_outcome_earns_a_warning_and_does_not_swamp_the_cohort(small_fits):
+    (warning,) = body(small_fits.get("/v1/models/slip"))["warnings"]
+    assert warning["code"] == "extreme_outcome"
+    assert small_fits.rows("slip").y.between(-5, 6).mean() > 0.95

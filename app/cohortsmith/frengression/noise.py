@@ -70,7 +70,7 @@ class EvenNoise(Noise):
 def _sobol_cells(rows: int) -> Tensor:
     engine = torch.quasirandom.SobolEngine(_SOBOL_WIDTH, scramble=True, seed=0)
     points: Tensor = engine.draw(rows, dtype=torch.float64)
-    return (points.T * 2**_BITS).int().contiguous()
+    return points.T.mul(2**_BITS).int().contiguous()
 
 
 def by_member(run: Callable[[Tensor], Tensor], members: int, order: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def describe_response(values: Tensor, inputs: Tensor, *, discrete: bool, dosed: 
     counts = values.unique(return_counts=True)[1]
     spikes = counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(values))
     scale = linear_scale(values)
-    if spikes.any() or (values.min() >= 0 and _ranks_fit_better(values, inputs)):
+    if spikes.any() or _ranks_fit_better(values, inputs):
         scale = quantile_scale(values)
     if dosed:
         scale = replace(scale, limits=_natural_limits(values, scale, spikes))
@@ -66,4 +66,6 @@ def _ranks_fit_better(values: Tensor, inputs: Tensor) -> bool:
     gram = design.T @ design + torch.eye(design.shape[1]) * design.shape[1]
     residuals = (targets - design @ torch.linalg.solve(gram, design.T @ targets)).sort(0).values
     raw, ranked = 1 - torch.corrcoef(torch.cat([scores[None], residuals.T]))[0, 1:].square()
-    return bool(raw > 0.02 + 2 / rows and raw > 2 * ranked)
+    # Effects on a signed outcome tend to add up on its own scale, so that takes gross misfit.
+    tolerated = 0.02 if values.min() >= 0 else 0.25
+    return bool(raw > tolerated + 2 / rows and raw > 2 * ranked)

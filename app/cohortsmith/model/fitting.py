@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cohortsmith.errors import Notice
+from cohortsmith.errors import InvalidError, Notice
 from cohortsmith.frengression.fit import Fit, Observations, fit_frengression
+from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.simulator import Frengression
 from cohortsmith.frengression.variable import Kind
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Field
@@ -51,9 +53,21 @@ def fit_model(
         max_steps=training.max_steps,
         report=report,
     )
+    _require_finite(fit.model)
     warnings = _overlap_warnings(fit, data, layout.of(layout.treatments))
     identified = all(warning.code != "treatment_determined" for warning in warnings)
     return FittedModel(layout, fit.model, prepared.frame.height, identified), warnings
+
+
+def _require_finite(model: Frengression) -> None:
+    """A fit that has diverged must fail, not stream NaN as if values were missing."""
+    noise = Noise(seed=0, block=0, rows=256)
+    subjects = model.draw_covariates(noise, {})
+    if not model.respond(subjects, model.assign(subjects, noise, {}), noise).isfinite().all():
+        raise InvalidError(
+            "fit_diverged",
+            "The fit did not converge. Check the study's columns for extreme values.",
+        )
 
 
 def _kind(field: Field) -> Kind:

@@ -1,6 +1,5 @@
 """Checks a study against its dataset, and settles everything that the study leaves open."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults, Notice, listing, suggestion
+from cohortsmith.model.cautions import outcome_warnings
 from cohortsmith.model.layout import Field, Layout, Role
 from cohortsmith.model.roles import Wishes, resolve_field
 from cohortsmith.spec.study import Study, Training
@@ -16,7 +16,6 @@ from cohortsmith.tables.evaluation import Operand, compile_condition
 
 FEWEST_SUBJECTS = 20
 MOST_FEATURES = 1000
-_FEW_EVENTS = 5
 
 Loader = Callable[[Sequence[str]], pl.DataFrame]
 
@@ -69,7 +68,7 @@ def prepare_study(
     layout = _lay_out(study, fields, frame)
     _check_whole(layout, training, faults)
     faults.raise_any()
-    warnings += _outcome_warnings(layout, frame)
+    warnings += outcome_warnings(layout, frame)
     return Prepared(_resolved(study, layout), layout, frame, uploaded - frame.height, warnings)
 
 
@@ -166,35 +165,6 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
                 f"`pre_anm` needs continuous outcomes, which {listing(discrete)} is not. Use "
                 "`flexible`.",
             )
-
-
-def _outcome_warnings(layout: Layout, frame: pl.DataFrame) -> list[Notice]:
-    warnings = []
-    arms = [
-        field.encode(frame[field.name]) for field in layout.with_role("treatment") if field.levels
-    ]
-    for field in layout.with_role("outcome"):
-        if absent := frame[field.name].null_count():
-            detail = (
-                f"{absent} subject(s) have no value of the outcome {field.name!r}; it is taken as "
-                "missing at random."
-            )
-            warnings.append(Notice(code="missing_outcomes", detail=detail))
-        if field.type == "binary":
-            values = field.encode(frame[field.name])
-            for arm in arms or [np.zeros(len(values))]:
-                cells = Counter(zip(arm.tolist(), values.tolist(), strict=True))
-                if (
-                    min(cells[code, level] for code in set(arm.tolist()) for level in (0.0, 1.0))
-                    < _FEW_EVENTS
-                ):
-                    detail = (
-                        f"In some arm, fewer than {_FEW_EVENTS} subjects have one level of "
-                        f"{field.name!r}, so intervals may be too narrow."
-                    )
-                    warnings.append(Notice(code="few_events", detail=detail))
-                    break
-    return warnings
 
 
 def _resolved(study: Study, layout: Layout) -> Study:

@@ -1,0 +1,46 @@
+"""Warnings about outcomes that can be fitted, but whose results need care."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from cohortsmith.errors import Notice
+from cohortsmith.model.layout import Layout, Numbers
+
+_FEW_EVENTS = 5
+_DOMINANT_SHARE = 0.5
+
+
+def outcome_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:
+    arms = [x.encode(frame[x.name]) for x in layout.with_role("treatment") if x.levels]
+    for field in layout.with_role("outcome"):
+        name, values = field.name, field.encode(frame[field.name])
+        if absent := frame[name].null_count():
+            detail = (
+                f"{absent} subject(s) have no value of the outcome {name!r}; it is taken as "
+                "missing at random."
+            )
+            yield Notice(code="missing_outcomes", detail=detail)
+        if field.type == "binary" and _rarest_cell(values, arms) < _FEW_EVENTS:
+            detail = (
+                f"In some arm, fewer than {_FEW_EVENTS} subjects have one level of {name!r}, so "
+                "intervals may be too narrow."
+            )
+            yield Notice(code="few_events", detail=detail)
+        if field.levels is None and (share := _largest_share_of_variance(values)) > _DOMINANT_SHARE:
+            detail = (
+                f"One subject accounts for {share:.0%} of the variance of {name!r}, and sways its "
+                "means. If the value is a slip, mend it or leave it out with `where`."
+            )
+            yield Notice(code="extreme_outcome", detail=detail)
+
+
+def _rarest_cell(values: Numbers, arms: list[Numbers]) -> int:
+    groups = [arm == code for arm in arms or [np.zeros(len(values))] for code in np.unique(arm)]
+    return min(int((values[group] == level).sum()) for group in groups for level in (0, 1))
+
+
+def _largest_share_of_variance(values: Numbers) -> float:
+    squares = np.square(values - np.nanmean(values))
+    return float(np.nanmax(squares) / np.nansum(squares))
