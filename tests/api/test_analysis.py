@@ -10,6 +10,7 @@ from tests.support.server import body, problem
 def test_the_default_contrast_is_each_arm_against_the_reference(fitted):
     got = body(fitted.get("/v1/models/clinic/effects?outcomes=cured"))
     assert got == body(fitted.post("/v1/models/clinic/effects?outcomes=cured"))
+    assert got["effects"][0]["outcome_level"] == "yes"
     assert got["model"] == "clinic@1"
     assert "missing_outcomes" in [warning["code"] for warning in got["warnings"]]
     assert [(e["treated"], e["control"], e["time"]) for e in got["effects"]] == [
@@ -28,6 +29,16 @@ def test_an_effect_is_the_difference_of_its_margins_and_level_widens_it(fitted):
     assert wide["interval"][0] < usual["interval"][0] < usual["interval"][1] < wide["interval"][1]
     assert list(high["probabilities"]) == studies.SEVERITIES
     assert high["quantiles"] == {"0.01": "none", "0.99": "severe"}
+
+
+def test_a_subgroup_that_is_no_modifier_earns_a_warning(fitted):
+    def codes(given):
+        answer = fitted.get(
+            "/v1/models/clinic/effects", params={"outcomes": "cured", "given": given}
+        )
+        return {warning["code"] for warning in body(answer)["warnings"]}
+
+    assert codes("packs > 0") - codes("sex == 'M'") == {"subgroup_not_modifier"}
 
 
 def test_a_dose_has_a_default_curve_which_comes_as_a_table_too(fitted):
@@ -52,7 +63,7 @@ def test_a_dose_has_a_default_curve_which_comes_as_a_table_too(fitted):
         ("clinic/effects", {"measure": "odds_ratio"}, "'change' is not"),
         ("clinic/effects", {"measure": "ratio", "outcomes": ["change"]}, "no meaningful ratio"),
         ("clinic/effects", {"measure": "quantile_difference"}, "`quantiles`"),
-        ("clinic/effects", {"level": 1}, "less than 1"),
+        ("clinic/effects", {"level": 1}, "less than"),
         ("clinic/margins", {"times": [1]}, "one time point"),
         ("clinic/margins", {"outcomes": ["age"]}, "not an outcome"),
         ("clinic/margins", {"given": "age < 0"}, "Widen"),

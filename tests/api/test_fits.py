@@ -16,6 +16,9 @@ def dataset(api):
     data["crp"] = ["<0.1", *np.arange(299) / 10]
     data["lonely"] = ["c", *["a", "b"] * 149, "a"]
     data["comment"] = [f"seen by nurse {k}" for k in range(300)]
+    data["lasted"] = ["2 weeks", "6 months", "1 year"] * 100
+    data["partial"] = data.cost.mask(data.arm == "high")
+    data["score"] = [1, 2, 3] * 100
     return api.upload(data)
 
 
@@ -37,6 +40,9 @@ def dataset(api):
         ({"treatments": ["lonely"]}, ["treatments", 0], "Arm 'c' of 'lonely' has one subject"),
         ({"treatments": ["enrolled"]}, ["treatments", 0], "date"),
         ({"outcomes": ["site"]}, ["outcomes", 0], "no order"),
+        ({"outcomes": ["lasted"]}, ["outcomes", 0], "no order"),
+        ({"outcomes": ["partial"]}, ["outcomes", 0], "Arm 'high' of 'arm' has 0 value"),
+        ({"outcomes": ["score"], "levels": {"score": [3, 2, 1]}}, ["outcomes", 0], "own order"),
         ({"outcomes": ["note"]}, ["outcomes", 0], "0 values"),
         (
             {"outcomes": ["site"], "levels": {"site": ["north"]}},
@@ -97,11 +103,17 @@ def test_the_rest_of_the_request_is_checked(api, dataset, changes, status, words
 def small_fits(api):
     coded = studies.tiny(200).assign(x=np.tile([1, 2, 3, np.nan], 50), keep=np.arange(200) < 160)
     arms = studies.tiny(200).assign(label=lambda data: data.x.map({0: "a", 1: "b"}))
+    stepped = studies.tiny(200).assign(
+        w=np.repeat([0, 1, 2, 5], 50),
+        site=lambda data: np.where((data.z > 1) & (data.x == 0), "C", "A"),
+    )
+    coded["debt"] = -np.exp(2 * coded.y).round(2) - 0.01
     orders = {
+        "stepped": (stepped, studies.TINY | {"modifiers": ["w", "site"]}),
         "thirty": (studies.tiny(30), studies.TINY),
         "bare": (studies.tiny(60), studies.TINY | {"covariates": []}),
         "coded": (coded, studies.TINY | {"where": "keep", "reference": {"x": "2"}}),
-        "dosed": (coded, studies.TINY | {"types": {"x": "continuous"}}),
+        "dosed": (coded, studies.TINY | {"types": {"x": "continuous"}, "outcomes": ["debt"]}),
         "slip": (
             studies.tiny(500).assign(y=lambda data: data.y.mask(data.index == 0, 9999)),
             studies.TINY,
@@ -144,12 +156,21 @@ def test_numbered_arms_are_levels_and_dropped_subjects_are_counted(small_fits):
 def test_types_can_make_them_a_dose(small_fits):
     assert set(small_fits.rows("dosed").x) == {1, 2, 3}
     assert set(small_fits.rows("dosed", do={"x": 2.5}).x) == {2.5}
+    assert small_fits.rows("dosed", n=20_000).debt.max() < 0
     problem(small_fits.get("/v1/models/dosed/effects"), 422)
+
+
+def test_a_modifier_is_not_fixed_where_the_data_are_silent(small_fits):
+    assert set(small_fits.rows("stepped", at={"w": 2}).w) == {2}
+    refusal = problem(small_fits.get("/v1/models/stepped/effects?at.w=3"), 422)
+    assert "only the values 0, 1, 2, 5" in refusal["detail"]
+    warnings = body(small_fits.get("/v1/models/stepped"))["warnings"]
+    assert any("'site' is 'C' is in arm 1" in warning["detail"] for warning in warnings)
 
 
 def test_a_covariate_that_encodes_the_treatment_earns_a_warning_and_no_interval(small_fits):
     answer = body(small_fits.get("/v1/models/determined/effects"))
-    assert {warning["code"] for warning in answer["warnings"]} == {"treatment_determined"}
+    assert [warning["code"] for warning in answer["warnings"]] == ["treatment_determined"]
     assert answer["effects"][0]["interval"] is None
 
 

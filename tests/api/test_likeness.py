@@ -100,7 +100,10 @@ def test_parquet_types_come_back(api):
             "seen": pa.array([start + timedelta(hours=int(h)) for h in random.integers(0, 999, n)]),
             "opened": pa.array([start] * n),
             "day": pa.array([date(2020, 2, 29)] * n),
-            "x": pa.array(random.choice(["0", "1"], n)).dictionary_encode(),
+            "huge": pa.array(random.integers(0, 2, n).astype("uint64") + np.uint64(2**63)),
+            "x": pa.DictionaryArray.from_arrays(
+                pa.array(random.integers(0, 2, n), pa.int32()), ["1", "0"], ordered=True
+            ),
             "grade": grades,
         }
     )
@@ -114,6 +117,8 @@ def test_parquet_types_come_back(api):
         given="half == 0.1 and `flag, \"x\"` == 'Y' and seen > '2021-01-09' and a.b",
     )
     assert made.schema == table.schema
+    assert made["x"].chunk(0).dictionary.to_pylist() == ["1", "0"]
+    assert set(made["x"].to_pylist()) == {"1"}
     assert set(made["day"].to_pylist()) == {date(2020, 2, 29)}
     assert set(made["opened"].to_pylist()) == {start}
     assert min(made["seen"].to_pylist()) > start + timedelta(days=8)

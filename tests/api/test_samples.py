@@ -172,6 +172,7 @@ def test_a_bad_request_names_its_field(fitted, fields, loc, words):
     [
         "sede=1",
         "do=1",
+        "do.diet=1&do.diet.rule=z1>0",
         "n=1&n=2",
         "do.dose=nan",
         "do.dose=inf",

@@ -3,6 +3,9 @@
 import csv
 import io
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.support.server import problem
@@ -109,6 +112,9 @@ def test_the_clean_file(api):
             {"min": -3.5, "mean": 3.25},
         ),
         ("v,w\ntotal,1\npartial,2\ntotal,3\n", {}, {"levels": ["partial", "total"], "missing": 0}),
+        ('v,w\n1.005,"72,5"\n' + "1.030,70\n1.020,71\n" * 10, {}, {"max": 1.03}),
+        ('v,w\n"1,2",1.5\n1,2.5\n2,3.5\n1,0.5\n', {}, {"levels": ["1", "1,2", "2"]}),
+        ("v\n15-Mar-55\n02-Jan-48\n20-Jul-72\n", {}, {"min": "1948-01-02", "max": "1972-07-20"}),
         ("v\nTRUE\nFALSE\n", {}, {"levels": [False, True]}),
     ],
 )
@@ -132,6 +138,8 @@ def test_options_and_labels(api, content, options, expected):
         ("v,v\n1,2\n", "renamed_column", "'v_2'"),
         ("v,\n1,2\n", "renamed_column", "'column_2'"),
         ("v,*\n1,2\n", "renamed_column", "'_*'"),
+        ('v,w\n"1,5",1\n"2,5",2\n', "guessed_decimal", "decimal=."),
+        ("v\n3/15/05\n3/16/05\n", "guessed_century", "two-digit"),
         ("1,2\n3,4\n", "no_header", "header=1"),
         ("v\nYes\nyes\nYes\nNo\n", "merged_levels", "'yes'"),
         ("v\né\ne\n".encode("cp1252"), "guessed_encoding", "`encoding`"),
@@ -177,3 +185,17 @@ def test_a_form_without_the_file_field_is_refused(api):
     assert (
         "file=@" in problem(api.post("/v1/datasets", files={"data": CLEAN.encode()}), 422)["detail"]
     )
+
+
+def test_parquet_takes_missing_codes_and_names_what_it_cannot_use(api):
+    sink = io.BytesIO()
+    columns = {
+        "single": np.array([1, 2, 3, 99.9], "float32"),
+        "ancient": pa.array([-800_000] * 4, pa.date32()),
+        "nested": [[1], [2], [], None],
+    }
+    pq.write_table(pa.table(columns), sink)
+    single, ancient, nested = api.upload(sink.getvalue(), missing="99.9")["columns"]
+    assert (single["missing"], single["max"]) == (1, 3)
+    assert "impossible date in row 1" in ancient["problem"]
+    assert "cannot be modelled" in nested["problem"]

@@ -1,6 +1,7 @@
 """What margins and effects check and report alike."""
 
-from cohortsmith.errors import Faults, Notice, suggestion
+from cohortsmith.errors import Faults, Notice, listing, suggestion
+from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.layout import Field, Layout
 from cohortsmith.spec.queries import AnalysisRequest
 
@@ -25,5 +26,18 @@ def chosen_outcomes(
     }
 
 
+def subgroup_caution(eligibility: Eligibility) -> Notice | None:
+    if eligibility.given is None:
+        return None
+    named = eligibility.population.layout.of(eligibility.given.compiled.columns)
+    if not (plain := [field.name for field in named if field.role == "covariate"]):
+        return None
+    detail = (
+        f"`given` selects on {listing(plain)}, along which differences are shrunk, so intervals "
+        "may be too narrow. For a firmer answer, fit with them in `modifiers`."
+    )
+    return Notice(code="subgroup_not_modifier", detail=detail)
+
+
 def distinct_warnings(warnings: list[Notice | None]) -> list[Notice]:
-    return list({warning.detail: warning for warning in warnings if warning}.values())
+    return list({warning.code: warning for warning in warnings if warning}.values())

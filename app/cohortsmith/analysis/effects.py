@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings
+from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings, subgroup_caution
 from cohortsmith.analysis.integration import Figure, Integrator, Potential
 from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate, interval_obstacle
 from cohortsmith.errors import Faults, InvalidError, Notice
@@ -35,7 +35,7 @@ def describe_effects(
 
     integrator = Integrator(model, eligibility, where)
     untreated, control_outside = integrator.potentials(control, outcomes)
-    effects, warnings = [], []
+    effects, warnings = [], [subgroup_caution(eligibility)]
     for regime in regimes:
         treated, outside = integrator.potentials(regime, outcomes)
         extrapolated = outside or control_outside
@@ -56,6 +56,7 @@ def describe_effects(
                 effects.append(
                     Effect(
                         outcome=field.name,
+                        outcome_level=field.counted_level,
                         measure=request.measure,
                         quantile=quantile,
                         treated=regime.echo,

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings
+from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings, subgroup_caution
 from cohortsmith.analysis.integration import Integrator
 from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate, interval_obstacle
 from cohortsmith.errors import Faults, Notice
@@ -33,7 +33,7 @@ def describe_margins(
     faults.raise_any()
 
     integrator = Integrator(model, eligibility, where)
-    margins, warnings = [], []
+    margins, warnings = [], [subgroup_caution(eligibility)]
     for regime in regimes:
         potentials, extrapolated = integrator.potentials(regime, outcomes)
         warnings.append(obstacle := interval_obstacle(integrator, extrapolated=extrapolated))
@@ -51,6 +51,7 @@ def describe_margins(
                 Margin(
                     do=regime.echo,
                     outcome=field.name,
+                    outcome_level=field.counted_level,
                     mean=mean.value,
                     interval=None if obstacle else result.interval,
                     mc_error=result.mc_error,

@@ -3,7 +3,6 @@
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 
-from cohortsmith.analysis.common import distinct_warnings
 from cohortsmith.analysis.effects import describe_effects
 from cohortsmith.analysis.margins import describe_margins
 from cohortsmith.analysis.tabular import as_batch
@@ -69,7 +68,8 @@ def get_effects(request: Request, loaded: LoadedModel) -> Response:
 def _respond(
     request: Request, loaded: Loaded, fields: AnalysisRequest, answer: Margins | Effects
 ) -> Response:
-    answer.warnings = distinct_warnings([*answer.warnings, *loaded.version.warnings])
+    of_fit = {warning.code for warning in loaded.version.warnings}
+    answer.warnings = [w for w in answer.warnings if w.code not in of_fit] + loaded.version.warnings
     format = fields.format or accepted_format(request) or "json"
     if format == "json":
         return Response(

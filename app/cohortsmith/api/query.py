@@ -56,6 +56,8 @@ def validated(
             target = fields
             for name in path:
                 target = target.setdefault(name, {})
+            if column.removesuffix(".rule") in target:
+                faults.add(["query", key], f"`{key}` has both a value and a rule. Give one.")
             setting = values[0] if len(values) == 1 else values
             target[column.removesuffix(".rule")] = (
                 {"rule": setting} if column.endswith(".rule") else setting

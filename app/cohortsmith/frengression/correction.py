@@ -27,19 +27,14 @@ def correct(
     """`instruments` [rows, contrasts] are the contrasts, less what covariates predict of them."""
     rows, counts = listed_rows(held_out)
     own = torch.arange(rows.shape[1]) < counts[:, None]
-    laws = [outcome.law(inputs.take(part)) for part in rows.split(_ROWS_AT_ONCE, 1)]
+    parts = [inputs.take(part) for part in rows.split(_ROWS_AT_ONCE, 1)]
+    laws = [outcome.law(part) for part in parts]
     contrasts = inputs.contrasts()[0][rows].double()
-    weighted = (instruments[rows].double() * own[..., None]).mT
+    prognosis = torch.cat([_prognosis(outcome, part) for part in parts], 2)
     untreated = 1 + inputs.modifiers.shape[2]
-    # What confounding the assignment missed does most harm along the prognosis, so that goes too.
-    prognosis = torch.cat(
-        [_prognosis(outcome, inputs.take(part)) for part in rows.split(_ROWS_AT_ONCE, 1)], 2
+    weighted = _net_of_prognosis(
+        instruments[rows].double().mT * own[:, None], prognosis * own[:, None], untreated
     )
-    controls = torch.cat([weighted[:, :untreated], prognosis * own[:, None]], 1)
-    overlap = torch.linalg.solve(
-        controls @ controls.mT + torch.eye(untreated + 1), controls @ weighted.mT
-    )
-    weighted[:, untreated:] -= (overlap.mT @ controls)[:, untreated:]
 
     def means(shift: Tensor) -> Tensor:
         shifts = shift.float()[:, None].split(_ROWS_AT_ONCE, 2)
@@ -57,10 +52,8 @@ def correct(
         if prior is None:
             prior = _PRIOR_WEIGHT * float(slopes.mean().clamp(min=1e-6 * values.std()))
         imbalance = weighted @ (values[rows] - fitted)[..., None] - prior * correction
-        jacobian = weighted @ (slopes[..., None] * contrasts) + prior * torch.eye(
-            contrasts.shape[2]
-        )
-        step = torch.linalg.solve(jacobian, imbalance)
+        jacobian = weighted @ (slopes[..., None] * contrasts)
+        step = torch.linalg.solve(jacobian + prior * torch.eye(len(correction[0])), imbalance)
         reach = (contrasts @ step).square().mean(1, keepdim=True).sqrt()
         correction += step / (2 * reach).clamp(min=1)
         if reach.max() < 2e-3:
@@ -72,3 +65,16 @@ def _prognosis(outcome: Outcome, inputs: Inputs) -> Tensor:
     """[members, 1, rows]: the median of eta at the average treatment."""
     average = replace(inputs, treatments=tuple(map(torch.zeros_like, inputs.treatments)))
     return outcome.law(average).association(torch.zeros(1, 1, 1)).double()
+
+
+def _net_of_prognosis(instruments: Tensor, prognosis: Tensor, untreated: int) -> Tensor:
+    """Confounding that the assignment missed does most harm along the prognosis, so that goes.
+
+    `instruments` is [members, contrasts, rows]; the first `untreated` hold no treatment.
+    """
+    kept, treated = instruments[:, :untreated], instruments[:, untreated:]
+    controls = torch.cat([kept, prognosis], 1)
+    gram = controls @ controls.mT + torch.eye(untreated + 1)
+    return torch.cat(
+        [kept, treated - torch.linalg.solve(gram, controls @ treated.mT).mT @ controls], 1
+    )

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import normal
+from cohortsmith.frengression.grid import Grid
 from cohortsmith.frengression.scale import FEWEST_SHARING, Scale, linear_scale, quantile_scale
 from cohortsmith.frengression.variable import has_few_values
 
 _SPIKE_SHARE = 0.05
+_FEWEST_AT_A_BOUND = 3
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,23 @@ def describe_response(values: Tensor, inputs: Tensor, *, discrete: bool, dosed: 
     if spikes.any() or _ranks_fit_better(values, inputs):
         scale = quantile_scale(values)
     if dosed:
-        scale = replace(scale, limits=_natural_limits(values, scale, spikes))
+        scale = replace(scale, limits=_natural_limits(values, scale.grid))
     return Response(scale, None)
 
 
-def _natural_limits(values: Tensor, scale: Scale, spikes: Tensor) -> Tensor:
+def _natural_limits(values: Tensor, grid: Grid) -> Tensor:
     """A dose-response curve must be free to leave the observed range, but not a true bound."""
-    least, most = float(values.min()), float(values.max())
-    low = min(least, float(scale.grid.snap(values.new_zeros(1)).abs())) if least >= 0 else -math.inf
-    high = next((top for top in (1, 100) if least >= 0 and 0.9 * top <= most <= top), math.inf)
-    return values.new_tensor([least if spikes[0] else low, most if spikes[-1] else high])
+    distinct, counts = values.unique(return_counts=True)
+    least, most = float(distinct[0]), float(distinct[-1])
+    low, high = -math.inf, math.inf
+    if least >= 0:
+        low = min(least, grid.step or least / 2)
+        high = next((top for top in (1, 100) if 0.9 * top <= most <= top), high)
+    elif most <= 0:
+        high = max(most, -grid.step or most / 2)
+    # Several subjects at the very end mean a floor or a ceiling.
+    floor, ceiling = counts[[0, -1]] >= _FEWEST_AT_A_BOUND
+    return values.new_tensor([least if floor else low, most if ceiling else high])
 
 
 def _ranks_fit_better(values: Tensor, inputs: Tensor) -> bool:
@@ -67,5 +76,5 @@ def _ranks_fit_better(values: Tensor, inputs: Tensor) -> bool:
     residuals = (targets - design @ torch.linalg.solve(gram, design.T @ targets)).sort(0).values
     raw, ranked = 1 - torch.corrcoef(torch.cat([scores[None], residuals.T]))[0, 1:].square()
     # Effects on a signed outcome tend to add up on its own scale, so that takes gross misfit.
-    tolerated = 0.02 if values.min() >= 0 else 0.25
+    tolerated = 0.25 if values.min() < 0 < values.max() else 0.02
     return bool(raw > tolerated + 2 / rows and raw > 2 * ranked)

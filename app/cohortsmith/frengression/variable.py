@@ -36,7 +36,12 @@ class Variable:
         return len(self.shares)
 
     def state_of(self, values: Tensor) -> Tensor:
-        return _state_of(values, self.atoms).clamp_(max=self.states - 1)
+        state = _state_of(values, self.atoms)
+        if self.scale is None and (unlisted := state == self.states).any():
+            # A dose between the few that were given acts as the nearest of them.
+            distances = (values[unlisted, None] - self.atoms).abs().nan_to_num(math.inf)
+            state[unlisted] = distances.argmin(1)
+        return state
 
     def decode(self, state: Tensor, latent: Tensor) -> Tensor:
         if self.scale is None:

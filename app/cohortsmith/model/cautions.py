@@ -1,6 +1,7 @@
-"""Warnings about outcomes that can be fitted, but whose results need care."""
+"""Warnings about data that can be fitted, but whose results need care."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -34,6 +35,21 @@ def outcome_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:
                 "means. If the value is a slip, mend it or leave it out with `where`."
             )
             yield Notice(code="extreme_outcome", detail=detail)
+
+
+def modifier_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:
+    for modifier in layout.with_role("modifier"):
+        codes = modifier.encode(frame[modifier.name])
+        for code, field in product(modifier.codes or [], layout.with_role("treatment")):
+            counts = field.count_levels(frame[field.name].filter(codes == code))
+            if field.levels and counts.min() == 0:
+                detail = (
+                    f"Nobody whose {modifier.name!r} is {modifier.label(code)!r} is in arm "
+                    f"{field.levels[int(counts.argmin())]!r} of {field.name!r}, so the effect "
+                    "there is extrapolated."
+                )
+                yield Notice(code="poor_overlap", detail=detail)
+                break
 
 
 def _rarest_cell(values: Numbers, arms: list[Numbers]) -> int:

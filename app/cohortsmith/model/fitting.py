@@ -54,6 +54,11 @@ def fit_model(
         report=report,
     )
     _require_finite(fit.model)
+    for field, variable in zip(
+        layout.of(layout.covariates), fit.model.covariates.variables, strict=True
+    ):
+        if field.role == "modifier" and field.levels is None and variable.scale is None:
+            field.only_values = variable.atoms[~variable.atoms.isnan()].tolist()
     warnings = _overlap_warnings(fit, data, layout.of(layout.treatments))
     identified = all(warning.code != "treatment_determined" for warning in warnings)
     return FittedModel(layout, fit.model, prepared.frame.height, identified), warnings

@@ -27,7 +27,8 @@ class Field(BaseModel):
     """One column. `codes` are the numbers that stand for `levels`; a reference level is first.
 
     Otherwise values stand for themselves, dates as days and timestamps as seconds since 1970.
-    `span` is their range in the data.
+    `span` is their range in the data. `order` ranks levels that have an order, and `only_values`
+    lists those of a numeric modifier that has too few to be modelled between them.
     """
 
     name: str
@@ -37,10 +38,12 @@ class Field(BaseModel):
     levels: list[Level] | None = None
     codes: list[float] | None = None
     span: tuple[float, float] | None = None
+    order: list[Level] | None = None
+    only_values: list[float] | None = None
 
     @property
     def operand(self) -> Operand:
-        return Operand(self.dtype, self.levels, self.type == "ordinal")
+        return Operand(self.dtype, self.order or self.levels, self.order is not None)
 
     def encode(self, series: pl.Series) -> Numbers:
         """NaN where a value is missing."""
@@ -54,24 +57,36 @@ class Field(BaseModel):
             series = series.replace_strict(levels, pl.Series(self.codes), default=None)
         return series.cast(pl.Float64).to_numpy().astype(np.float64)
 
+    def count_levels(self, series: pl.Series) -> NDArray[np.intp]:
+        """How many subjects hold each of `levels`."""
+        codes = self.encode(series)
+        return np.array([(codes == code).sum() for code in self.codes or []])
+
     def encode_value(self, value: Level) -> float:
         if self.levels is not None and self.codes is not None:
             return self.codes[find_level(value, self.levels, self.name)]
         if self.type == "date":
-            return days_since_1970(str(value)) * (1 if self.dtype == "date32" else _SECONDS_A_DAY)
-        try:
-            number = float(value)
-        except ValueError:
-            raise RefusalError(f"{self.name!r} takes a number, not {value!r}.") from None
+            number = days_since_1970(str(value)) * (1 if self.dtype == "date32" else _SECONDS_A_DAY)
+        else:
+            try:
+                number = float(value)
+            except ValueError:
+                raise RefusalError(f"{self.name!r} takes a number, not {value!r}.") from None
+        if self.only_values is not None and number not in self.only_values:
+            held = self.decode(np.array(self.only_values)).cast(pa.string()).to_pylist()
+            raise RefusalError(
+                f"{self.name!r} takes only the values {', '.join(held)}. Give one of them."
+            )
         self.check_reach(np.array([number]))
         return number
 
     def check_reach(self, values: Numbers) -> None:
         low, high = self.span or (-1e6, 1e6)
         if not (abs(values - (low + high) / 2) <= _FURTHEST_RANGES * (high - low)).all():
+            reach = "has no such date" if self.type == "date" else f"runs from {low:g} to {high:g}"
             raise RefusalError(
-                f"{self.name!r} runs from {low:g} to {high:g} in the data. Give it a value, "
-                f"no further out than {_FURTHEST_RANGES} times that range."
+                f"{self.name!r} {reach} in the data. Give it a value, "
+                f"no further out than {_FURTHEST_RANGES} times its range."
             )
 
     def is_outside(self, values: Numbers) -> bool:
@@ -86,6 +101,11 @@ class Field(BaseModel):
         limits = np.iinfo(np.dtype(self.dtype))
         return value.is_integer() and limits.min <= value <= limits.max
 
+    @property
+    def counted_level(self) -> Level | None:
+        """The level of a binary outcome whose probability is its mean."""
+        return self.label(1.0) if self.type == "binary" else None
+
     def label(self, code: float) -> Level:
         return self.levels[self.codes.index(code)] if self.levels and self.codes else code
 
@@ -95,11 +115,10 @@ class Field(BaseModel):
         if mask is not None:
             values = np.where(absent, 0.0, values)
         if self.codes is not None:
-            order = np.argsort(self.codes)
-            ranks = np.searchsorted(np.sort(self.codes), values).clip(max=len(order) - 1)
-            positions = pa.array(order.astype(np.int32)[ranks], mask=mask)
+            ranks = np.searchsorted(np.sort(self.codes), values).clip(max=len(self.codes) - 1)
+            positions = pa.array(self._label_positions[ranks], mask=mask)
             if self.dtype == "category":
-                ordered = self.type == "ordinal"
+                ordered = self.order is not None
                 return pa.DictionaryArray.from_arrays(positions, self._labels, ordered=ordered)
             return self._labels.take(positions)
         if self.dtype == "date32":
@@ -127,10 +146,19 @@ class Field(BaseModel):
 
     @cached_property
     def _labels(self) -> pa.Array:
+        labels = self.order or self.levels or []
         if self.dtype.startswith("float"):
-            return pa.array([float(level) for level in self.levels or []], self._arrow_type)
-        return pa.array(self.levels).cast(
-            self._arrow_type, safe=not self.dtype.startswith("timestamp")
+            labels = [float(label) for label in labels]
+        if self.dtype.startswith(("date", "timestamp")):
+            return pa.array(labels).cast(self._arrow_type)
+        return pa.array(labels, self._arrow_type)
+
+    @cached_property
+    def _label_positions(self) -> NDArray[np.int32]:
+        """Where each code's label is, in rising order of the codes."""
+        labels = self.order or self.levels or []
+        return np.array(
+            [labels.index(self.label(code)) for code in sorted(self.codes or [])], np.int32
         )
 
 

@@ -74,14 +74,22 @@ def resolve_field(
                 f"The values of {name!r} are too large or too small to model. Rescale them."
             )
         return field
-    levels = _ordered(column, series, wishes.order) if kind == "ordinal" else sorted_levels(series)
+    if kind == "ordinal" or column.ordered:
+        field.order = _ordered(column, series, wishes.order)
+    levels = list(field.order or sorted_levels(series))
     codes = [float(position) for position in range(len(levels))]
     if role == "treatment" or (role == "outcome" and kind == "binary"):
         wanted = default_reference(levels) if wishes.reference is None else wishes.reference
         levels.insert(0, levels.pop(find_level(wanted, levels, name)))
+    elif kind == "ordinal" and series.dtype.is_numeric():
+        if levels != sorted_levels(series):
+            raise RefusalError(
+                f"The levels of {name!r} are numbers, which keep their own order. Leave it out of "
+                "`levels`."
+            )
+        codes = [float(level) for level in levels]
     elif kind == "ordinal":
-        ascending = series.dtype.is_numeric() and levels == sorted_levels(series)
-        codes = [float(level) for level in levels] if ascending else [code + 1 for code in codes]
+        codes = [code + 1 for code in codes]
     field.levels, field.codes = levels, codes
     if role == "treatment":
         _check_arms(field, series, warnings)
@@ -162,7 +170,7 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bo
 
 def _ordered(column: Column, series: pl.Series, order: list[Level] | None) -> list[Level]:
     levels = sorted_levels(series)
-    if order is None and column.type == "ordinal":
+    if order is None and column.ordered:
         order = column.levels
     if order is None:
         if evident := (levels if series.dtype != pl.String else evident_order(levels)):
@@ -182,7 +190,7 @@ def _ordered(column: Column, series: pl.Series, order: list[Level] | None) -> li
 
 
 def _check_arms(field: Field, series: pl.Series, warnings: list[Notice]) -> None:
-    counts = np.bincount(field.encode(series).astype(int))
+    counts = field.count_levels(series)
     smallest, size = field.label(float(counts.argmin())), int(counts.min())
     if size < 2:
         raise RefusalError(

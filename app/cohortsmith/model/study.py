@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults, Notice, listing, suggestion
-from cohortsmith.model.cautions import outcome_warnings
+from cohortsmith.model.cautions import modifier_warnings, outcome_warnings
 from cohortsmith.model.layout import Field, Layout, Role
 from cohortsmith.model.roles import Wishes, resolve_field
 from cohortsmith.spec.study import Study, Training
@@ -67,8 +67,9 @@ def prepare_study(
     faults.raise_any()
     layout = _lay_out(study, fields, frame)
     _check_whole(layout, training, faults)
+    _check_arms_have_outcomes(layout, frame, faults)
     faults.raise_any()
-    warnings += outcome_warnings(layout, frame)
+    warnings += [*outcome_warnings(layout, frame), *modifier_warnings(layout, frame)]
     return Prepared(_resolved(study, layout), layout, frame, uploaded - frame.height, warnings)
 
 
@@ -115,7 +116,7 @@ def _assign_roles(
 
 
 def _selected(where: str, known: dict[str, Column], load: Loader, rows: int) -> pl.Series:
-    operands = {name: Operand(c.dtype, c.levels, c.type == "ordinal") for name, c in known.items()}
+    operands = {name: Operand(c.dtype, c.levels, c.ordered) for name, c in known.items()}
     condition = compile_condition(where, operands, "a column of the dataset")
     return condition.evaluate(load(condition.columns), rows)
 
@@ -165,6 +166,19 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
                 f"`pre_anm` needs continuous outcomes, which {listing(discrete)} is not. Use "
                 "`flexible`.",
             )
+
+
+def _check_arms_have_outcomes(layout: Layout, frame: pl.DataFrame, faults: Faults) -> None:
+    for position, name in enumerate(layout.outcomes):
+        seen = frame.filter(frame[name].is_not_null())
+        for field in layout.with_role("treatment"):
+            if field.levels and (counts := field.count_levels(seen[field.name])).min() < 2:
+                arm = field.levels[int(counts.argmin())]
+                faults.add(
+                    ["body", "study", "outcomes", position],
+                    f"Arm {arm!r} of {field.name!r} has {counts.min()} value(s) of {name!r}; it "
+                    "needs 2. Leave the arm out with `where`.",
+                )
 
 
 def _resolved(study: Study, layout: Layout) -> Study:

@@ -9,6 +9,7 @@ from cohortsmith.spec.queries import Intervention, Measure
 class Margin(BaseModel):
     do: Intervention
     outcome: str
+    outcome_level: Level | None = None
     time: float | None = None
     mean: float
     interval: tuple[float, float] | None
@@ -20,6 +21,7 @@ class Margin(BaseModel):
 
 class Effect(BaseModel):
     outcome: str
+    outcome_level: Level | None = None
     time: float | None = None
     measure: Measure = "difference"
     quantile: float | None = None

@@ -6,7 +6,7 @@ import unicodedata
 import polars as pl
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.dates import parse_dates
+from cohortsmith.tables.dates import has_short_years, parse_dates
 from cohortsmith.tables.numbers import NumberReading, choose_decimal, read_numbers
 from cohortsmith.tables.options import ReadOptions, Table
 
@@ -22,6 +22,12 @@ def type_columns(table: Table, options: ReadOptions) -> None:
     readings = [read_numbers(_without(column, _MISSING_AMONG_NUMBERS, [])) for column in cells]
     decimal = options.decimal or choose_decimal(readings, str(table.source.delimiter))
     table.source.decimal = decimal
+    if options.decimal is None and decimal == table.source.delimiter:
+        table.warn(
+            "guessed_decimal",
+            "Commas within cells were read as decimal marks. If they part lists or thousands, "
+            "upload again with decimal=.",
+        )
     columns = zip(cells, readings, strict=True)
     table.frame = pl.DataFrame([_typed(*pair, decimal, table, options) for pair in columns])
 
@@ -51,7 +57,7 @@ def _typed(
     cells: pl.Series, reading: NumberReading, decimal: str, table: Table, options: ReadOptions
 ) -> pl.Series:
     name, filled = cells.name, reading.cells.count()
-    numbers = reading.numbers(decimal, forced=options.decimal is not None)
+    numbers = reading.by_mark[decimal]
     found = numbers.count()
     if found and found == filled:
         # One number beside a word such as "None" is more likely a pair of levels.
@@ -61,7 +67,7 @@ def _typed(
                     "dropped_unit",
                     f"Column {name!r} was read as numbers, without {reading.unit!r}.",
                 )
-            codes = read_numbers(pl.Series(options.missing, dtype=pl.String)).numbers(decimal)
+            codes = read_numbers(pl.Series(options.missing, dtype=pl.String)).by_mark[decimal]
             absent = numbers.cast(pl.Float64).is_in(codes.cast(pl.Float64).to_list())
             return numbers.set(absent.fill_null(False), None)
     elif (dates := parse_dates(reading.cells, options.dates)) is not None:
@@ -70,10 +76,14 @@ def _typed(
                 "stray_cells",
                 f"Column {name!r} holds dates, but {strays}. They are read as missing.",
             )
+        if has_short_years(reading.cells):
+            table.warn(
+                "guessed_century",
+                f"Column {name!r} has two-digit years. Each is read as the latest that is not in "
+                "the future; write four digits if that is wrong.",
+            )
         return dates
-    elif found and (
-        found >= 0.9 * filled or (2 * found >= filled and numbers.n_unique() > _FEW_VALUES)
-    ):
+    elif _mostly_numbers(reading, decimal):
         table.problems[name] = (
             f"Column {name!r} holds numbers, but {_strays(reading.cells, numbers)}. Correct them, "
             "or upload again with `missing` set to each."
@@ -83,6 +93,14 @@ def _typed(
     if cells.count() and lowered.drop_nulls().is_in(["true", "false"]).all():
         return lowered == "true"
     return _one_spelling(cells, table)
+
+
+def _mostly_numbers(reading: NumberReading, decimal: str) -> bool:
+    filled = reading.cells.count()
+    return reading.by_mark[decimal].count() >= 0.9 * filled > 0 or any(
+        2 * numbers.count() >= filled and numbers.n_unique() > _FEW_VALUES
+        for numbers in reading.by_mark.values()
+    )
 
 
 def _strays(cells: pl.Series, parsed: pl.Series) -> str:

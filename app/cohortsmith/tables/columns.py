@@ -11,8 +11,8 @@ from cohortsmith.tables.options import Table
 
 MOST_LEVELS = 100
 _ID_NAME = re.compile(
-    r"(?i:(^|[\W_])id|^(u?subj(ect)?|pat(ient)?|pt|participant|person|record|case|p)_?(id|no|num|nr|number)?"
-    r"|^(seqn|mrn|pidnum))$|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])id|^(u?subj(ect)?|pat(ient)?|participant|person|record|case)_?(id|no|num|nr|number)?"
+    r"|^(seqn|mrn|pid|ptid|pidnum))$|[a-z]I[dD]$"
 )
 _DTYPES = {pl.Boolean: "bool", pl.String: "string", pl.Date: "date32"}
 
@@ -26,6 +26,7 @@ class Column(BaseModel):
     max: int | float | str | None = None
     mean: float | None = None
     levels: list[Level] | None = None
+    ordered: bool = Field(False, description="Whether the file gave `levels` their order.")
     problem: str | None = Field(None, description="Why the column cannot be used as it is.")
 
 
@@ -84,8 +85,8 @@ def _describe(series: pl.Series, table: Table) -> Column:
         missing=series.null_count(),
         problem=table.problems.get(name),
     )
-    if kind == "ordinal":
-        held = set(present.unique())
+    if kind in ("ordinal", "binary") and name in table.orders:
+        held, column.ordered = set(present.unique()), True
         column.levels = [level for level in table.orders[name] if level in held]
     elif kind in ("binary", "categorical", "constant"):
         column.levels = sorted_levels(series)

@@ -1,5 +1,7 @@
 """Reads dates and timestamps."""
 
+from datetime import date
+
 import polars as pl
 
 from cohortsmith.tables.options import unreadable
@@ -50,8 +52,17 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
             "Upload again with dates=dmy or dates=mdy.",
             "dates",
         )
+    if has_short_years(cells):
+        # The parser puts them between 1969 and 2068, but what a study records is in the past.
+        best = best.zip_with(
+            (best.dt.year() <= date.today().year).fill_null(True), best.dt.offset_by("-100y")
+        )
     midnight = (best.dt.truncate("1d") == best).all()
     return best.dt.date() if midnight else best
+
+
+def has_short_years(cells: pl.Series) -> bool:
+    return bool(cells.str.contains(r"^[0-9]{1,2}[-/]\w+[-/][0-9]{2}($| )").any())
 
 
 def _first_match(text: pl.Series, formats: tuple[str, ...]) -> pl.Series:

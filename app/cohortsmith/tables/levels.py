@@ -42,6 +42,11 @@ _SCALES = (
     ("i", "ii", "iii", "iv", "v"),
 )
 
+_NUMBERED = re.compile(
+    r"(?P<before>[a-z ]*?)(?P<number>-?[0-9]+(\.[0-9]+)?)"
+    r"(\s*[_:.)=-]\s*[a-z].*|(?P<after>[a-z +]*))"
+)
+
 
 def find_level(wanted: Level, levels: Sequence[Level], column: str) -> int:
     """The position of a level, given as itself or as its text."""
@@ -72,7 +77,7 @@ def default_reference(levels: Sequence[Level]) -> Level:
     named = [
         k
         for k, label in enumerate(labels)
-        if re.search(r"(^|[\W_])(placebo|control)($|[\W_])", label)
+        if re.search(r"(^|[\W_])(placebo|control|no|not|non)($|[\W_])", label)
     ]
     return levels[named[0] if len(named) == 1 else 0]
 
@@ -83,8 +88,10 @@ def evident_order(levels: Sequence[Level]) -> list[Level] | None:
     for scale in _SCALES:
         if set(labels) <= set(scale) and len(labels) == len(levels):
             return [labels[label] for label in scale if label in labels]
-    numbered = [re.match(r"([a-z ]*?)(-?[0-9]+(?:\.[0-9]+)?)", label) for label in labels]
-    ranks = {float(match[2]): labels[match.string] for match in numbered if match}
-    if len(ranks) == len(levels) and len({match[1] for match in numbered if match}) == 1:
+    numbered = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
+    ranks = {float(match["number"]): labels[match.string] for match in numbered}
+    # The words around the number must agree: 2 weeks is not more than 1 year.
+    frames = {(match["before"], match["after"] or "") for match in numbered}
+    if len(ranks) == len(levels) and len(frames) == 1:
         return [ranks[rank] for rank in sorted(ranks)]
     return None

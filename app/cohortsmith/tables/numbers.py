@@ -21,25 +21,23 @@ class NumberReading:
     by_mark: dict[str, pl.Series]
     unit: str | None
 
-    @property
-    def evident_mark(self) -> str | None:
-        """The mark under which more cells are numbers, if most are."""
-        dots, commas = self.by_mark["."].count(), self.by_mark[","].count()
-        if dots == commas or 2 * max(dots, commas) < self.cells.count():
-            return None
-        return "." if dots > commas else ","
+    def evidence(self, mark: str) -> int:
+        """How many more cells are numbers with this mark than with the other, if most are."""
+        own, other = self.by_mark[mark].count(), self.by_mark[_other(mark)].count()
+        return max(0, own - other) if 2 * own >= self.cells.count() else 0
 
     @property
     def ambiguous_cell(self) -> str | None:
         """A cell such as 1,234, in a column that shows no other sign."""
         dotted, commaed = self.by_mark["."], self.by_mark[","]
-        if self.evident_mark or 2 * dotted.count() < self.cells.count():
+        if dotted.count() != commaed.count() or 2 * dotted.count() < self.cells.count():
             return None
         rows = (dotted != commaed).arg_true()
         return str(self.cells[rows[0]]) if len(rows) else None
 
-    def numbers(self, decimal: str, *, forced: bool = False) -> pl.Series:
-        return self.by_mark[decimal if forced else self.evident_mark or decimal]
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
 
 
 def read_numbers(cells: pl.Series) -> NumberReading:
@@ -58,7 +56,7 @@ def read_numbers(cells: pl.Series) -> NumberReading:
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:
     point = re.escape(mark)
-    gap = "[" + ("," if mark == "." else ".") + " \xa0\u202f'\u2019]"
+    gap = "[" + _other(mark) + " \xa0\u202f'\u2019]"
     whole = rf"([1-9][0-9]{{0,2}}({gap}[0-9]{{2,3}})*{gap}[0-9]{{3}}|[0-9]+)"
     pattern = rf"^[+-]?({whole}({point}[0-9]*)?|{point}[0-9]+)([eE][+-]?[0-9]+)?$"
     plain = text.set(~text.str.contains(pattern).fill_null(False), None)
@@ -70,18 +68,26 @@ def _parse(text: pl.Series, mark: str) -> pl.Series:
 
 
 def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
-    """The mark that the clear columns use. It decides the others."""
-    evident = {reading.evident_mark for reading in readings} - {None}
-    if len(evident) == 1:
-        return str(evident.pop())
+    """One mark for the whole file. A stray cell must never decide how another column is read."""
+    votes = {mark: [reading.evidence(mark) for reading in readings] for mark in ".,"}
+    clear = {
+        mark
+        for mark in ".,"
+        for reading, count in zip(readings, votes[mark], strict=True)
+        if count > 0.1 * reading.cells.count()
+    }
+    commas = sum(votes[","]) > sum(votes["."]) and ("," in clear or delimiter != ",")
+    mark = "," if commas else "."
+    if clear == {mark} and mark != delimiter:
+        return mark
     for reading in readings:
         cell = reading.ambiguous_cell
         # Where semicolons part the cells, a dot may as well part thousands.
-        if cell and ("," in cell or delimiter == ";" or evident):
+        if cell and ("," in cell or delimiter == ";" or commas):
             raise unreadable(
                 f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a "
                 "thousands "
                 "separator. Upload again with decimal=. or decimal=, to say which is the mark.",
                 "decimal",
             )
-    return "."
+    return mark

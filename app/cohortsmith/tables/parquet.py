@@ -6,6 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from cohortsmith.tables.columns import exact_numbers
 from cohortsmith.tables.options import (
     ReadOptions,
     Source,
@@ -59,7 +60,16 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
         )
     if series.dtype.is_numeric():
         codes = pl.Series(options.missing, dtype=pl.String).cast(pl.Float64, strict=False).to_list()
-        series = series.set(series.cast(pl.Float64).is_in(codes).fill_null(False), None)
+        series = series.set(
+            exact_numbers(series).cast(pl.Float64).is_in(codes).fill_null(False), None
+        )
+    if series.dtype.is_temporal() and len(
+        rows := (~series.dt.year().is_between(1, 9999)).arg_true()
+    ):
+        table.problems[name] = (
+            f"Column {name!r} has an impossible date in row {rows[0] + 1}. Correct it."
+        )
+        table.warn("stray_cells", table.problems[name])
     if series.dtype.is_float():
         series = series.fill_nan(None)
         if len(rows := series.is_infinite().arg_true()):
