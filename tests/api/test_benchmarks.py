@@ -1,5 +1,6 @@
 import io
 
+import httpx
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +78,12 @@ def test_a_fit_recovers_the_effect_under_nonlinear_confounding(api):
 )
 def test_bad_parameters_are_refused(api, path, status):
     problem(api.get(f"/v1/benchmarks/{path}"), status)
+
+
+def test_a_failure_in_mid_stream_is_not_mistaken_for_the_end(api):
+    """About one subject in 160,000 gets a negative dose from this rule."""
+    query = {"p": 7, "n": 10**7, "seed": 0, "columns": "y", "do.x.rule": "12 - z0"}
+    with api.stream("GET", "/v1/benchmarks/hirano-imbens/samples", params=query) as response:
+        assert response.status_code == 200
+        with pytest.raises(httpx.TransportError):
+            response.read()
