@@ -50,10 +50,6 @@ class ConflictError(CohortsmithError):
     status = 409
 
 
-class TooLargeError(CohortsmithError):
-    status = 413
-
-
 class UnsupportedMediaError(CohortsmithError):
     status = 415
 

@@ -27,7 +27,7 @@ def test_every_format_holds_the_same_rows(fitted, format):
         params={"n": 20_000, "seed": 7},
         headers={"Accept": f"text/csv;q=0.1, {response.headers['content-type']}"},
     )
-    assert accepted.content == response.content or format == "csv"
+    assert accepted.content == response.content
 
 
 @pytest.mark.parametrize(

@@ -131,17 +131,21 @@ def _lay_out(study: Study, fields: list[Field], frame: pl.DataFrame) -> Layout:
         for field in map(by_name.__getitem__, study.outcomes):
             if field.levels is None and "int" in field.dtype:
                 field.dtype = "int64"
-    every = list(dict.fromkeys([*study.covariates, *study.modifiers]))
     return Layout(
         fields=fields,
         covariates=[*study.modifiers, *others],
         treatments=study.treatments,
         outcomes=study.outcomes,
-        baseline=every
-        if study.baseline is None
-        else list(dict.fromkeys([*study.baseline, *study.modifiers])),
+        baseline=_with_modifiers(
+            study.covariates if study.baseline is None else study.baseline, study
+        ),
         arms=np.unique(np.stack(codes, 1), axis=0).tolist() if arms else None,
     )
+
+
+def _with_modifiers(names: list[str], study: Study) -> list[str]:
+    """A modifier is a baseline covariate, whether or not the study lists it as one."""
+    return list(dict.fromkeys([*names, *study.modifiers]))
 
 
 def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
@@ -170,7 +174,7 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
 
 def _check_arms_have_outcomes(layout: Layout, frame: pl.DataFrame, faults: Faults) -> None:
     for position, name in enumerate(layout.outcomes):
-        seen = frame.filter(frame[name].is_not_null())
+        seen = frame[layout.treatments].filter(frame[name].is_not_null())
         for field in layout.with_role("treatment"):
             if field.levels and (counts := field.count_levels(seen[field.name])).min() < 2:
                 arm = field.levels[int(counts.argmin())]
@@ -189,7 +193,7 @@ def _resolved(study: Study, layout: Layout) -> Study:
     ]
     return study.model_copy(
         update={
-            "covariates": list(dict.fromkeys([*study.covariates, *study.modifiers])),
+            "covariates": _with_modifiers(study.covariates, study),
             "baseline": layout.baseline,
             "reference": {field.name: field.levels[0] for field in referenced if field.levels},
             "types": {field.name: field.type for field in layout.fields},

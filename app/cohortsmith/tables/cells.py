@@ -28,8 +28,10 @@ def type_columns(table: Table, options: ReadOptions) -> None:
             "Commas within cells were read as decimal marks. If they part lists or thousands, "
             "upload again with decimal=.",
         )
+    declared = read_numbers(pl.Series(options.missing, dtype=pl.String)).by_mark[decimal]
+    codes = declared.cast(pl.Float64).to_list()
     columns = zip(cells, readings, strict=True)
-    table.frame = pl.DataFrame([_typed(*pair, decimal, table, options) for pair in columns])
+    table.frame = pl.DataFrame([_typed(*pair, decimal, codes, table, options) for pair in columns])
 
 
 def _drop_units_row(table: Table, options: ReadOptions) -> None:
@@ -54,7 +56,12 @@ def _without(cells: pl.Series, folded: list[str], exact: list[str]) -> pl.Series
 
 
 def _typed(
-    cells: pl.Series, reading: NumberReading, decimal: str, table: Table, options: ReadOptions
+    cells: pl.Series,
+    reading: NumberReading,
+    decimal: str,
+    missing_codes: list[float],
+    table: Table,
+    options: ReadOptions,
 ) -> pl.Series:
     name, filled = cells.name, reading.cells.count()
     numbers = reading.by_mark[decimal]
@@ -67,8 +74,7 @@ def _typed(
                     "dropped_unit",
                     f"Column {name!r} was read as numbers, without {reading.unit!r}.",
                 )
-            codes = read_numbers(pl.Series(options.missing, dtype=pl.String)).by_mark[decimal]
-            absent = numbers.cast(pl.Float64).is_in(codes.cast(pl.Float64).to_list())
+            absent = numbers.cast(pl.Float64).is_in(missing_codes)
             return numbers.set(absent.fill_null(False), None)
     elif (dates := parse_dates(reading.cells, options.dates)) is not None:
         if strays := _strays(reading.cells, dates):
@@ -84,11 +90,12 @@ def _typed(
             )
         return dates
     elif _mostly_numbers(reading, decimal):
-        table.problems[name] = (
+        table.mark_unusable(
+            name,
+            "stray_cells",
             f"Column {name!r} holds numbers, but {_strays(reading.cells, numbers)}. Correct them, "
-            "or upload again with `missing` set to each."
+            "or upload again with `missing` set to each.",
         )
-        table.warn("stray_cells", table.problems[name])
     lowered = cells.str.to_lowercase()
     if cells.count() and lowered.drop_nulls().is_in(["true", "false"]).all():
         return lowered == "true"

@@ -86,8 +86,8 @@ def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
         if cell and ("," in cell or delimiter == ";" or commas):
             raise unreadable(
                 f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a "
-                "thousands "
-                "separator. Upload again with decimal=. or decimal=, to say which is the mark.",
+                "thousands separator. Upload again with decimal=. or decimal=, to say which is "
+                "the mark.",
                 "decimal",
             )
     return mark

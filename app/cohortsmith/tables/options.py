@@ -52,6 +52,11 @@ class Table:
     def warn(self, code: str, detail: str) -> None:
         self.warnings.append(Notice(code=code, detail=detail))
 
+    def mark_unusable(self, column: str, code: str, reason: str) -> None:
+        """The upload warns of it, and a study that names the column is refused with it."""
+        self.problems[column] = reason
+        self.warn(code, reason)
+
 
 def unreadable(message: str, option: str | None = None) -> InvalidError:
     """`option` is the query parameter that would settle it."""

@@ -50,8 +50,11 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
         column = column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
     elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind in _PLAIN):
         if not pa.types.is_null(kind):
-            table.problems[name] = f"Column {name!r} is stored as {kind}, which cannot be modelled."
-            table.warn("unusable_column", table.problems[name])
+            table.mark_unusable(
+                name,
+                "unusable_column",
+                f"Column {name!r} is stored as {kind}, which cannot be modelled.",
+            )
         return pl.Series(name, [None] * len(column), pl.String)
     series = pl.Series(name, column)
     if series.dtype == pl.String:
@@ -66,18 +69,20 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
     if series.dtype.is_temporal() and len(
         rows := (~series.dt.year().is_between(1, 9999)).arg_true()
     ):
-        table.problems[name] = (
-            f"Column {name!r} has an impossible date in row {rows[0] + 1}. Correct it."
+        table.mark_unusable(
+            name,
+            "stray_cells",
+            f"Column {name!r} has an impossible date in row {rows[0] + 1}. Correct it.",
         )
-        table.warn("stray_cells", table.problems[name])
     if series.dtype.is_float():
         series = series.fill_nan(None)
         if len(rows := series.is_infinite().arg_true()):
-            table.problems[name] = (
+            table.mark_unusable(
+                name,
+                "stray_cells",
                 f"Column {name!r} is infinite in row {rows[0] + 1}. Correct it, or upload with "
-                "missing=inf&missing=-inf."
+                "missing=inf&missing=-inf.",
             )
-            table.warn("stray_cells", table.problems[name])
     return series
 
 
