@@ -20,6 +20,14 @@ class Settings(BaseSettings):
     lease_seconds: PositiveFloat = 30
     max_attempts: PositiveInt = 3
     max_upload_bytes: PositiveInt = 2**30
+    max_expanded_bytes: PositiveInt = 2**32
+    max_rows: PositiveInt = 5_000_000
+    max_columns: PositiveInt = 5000
+    max_levels: PositiveInt = 100
+    max_visits: PositiveInt = 200
+    read_seconds: PositiveFloat = 300
+    read_memory_bytes: PositiveInt = 2**33
+    concurrent_reads: PositiveInt = 2
 
     @field_validator("data_dir")
     @classmethod

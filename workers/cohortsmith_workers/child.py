@@ -15,10 +15,9 @@ from cohortsmith.registry.attempts import Attempt, AttemptLostError
 from cohortsmith.registry.jobs import JobError
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import Settings
-from cohortsmith_workers.fit import run_fit
 from cohortsmith_workers.lifeline import when_parent_exits
+from cohortsmith_workers.runners import RUNNERS
 
-_RUNNERS = {"fit": run_fit}
 _REPORT_EVERY_SECONDS = 0.25
 
 log = logging.getLogger(__name__)
@@ -40,7 +39,7 @@ def _run(registry: Registry, attempt: Attempt, slot: int) -> None:
     job = registry.jobs.get(attempt.job)
     try:
         device = runtime.choose_device(registry.settings.device, slot)
-        _RUNNERS[job.kind](registry, attempt, job.request, device, _Progress(registry, attempt))
+        RUNNERS[job.kind](registry, attempt, job.request, device, _Progress(registry, attempt))
     except (AttemptLostError, DBAPIError):
         raise
     except CohortsmithError as error:

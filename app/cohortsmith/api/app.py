@@ -7,11 +7,12 @@ from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 
 from cohortsmith import __version__
-from cohortsmith.api import analysis, benchmarks, datasets, fits, jobs, models, operations, samples
+from cohortsmith.api import operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
 from cohortsmith.api.dependencies import model_loader
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
+from cohortsmith.api.routes import ROUTERS
 from cohortsmith.frengression import runtime
 from cohortsmith.registry.registry import Registry
 
@@ -32,8 +33,8 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     app.state.registry, app.state.load_model = registry, model_loader(registry)
     # The middleware checks keys; this only tells the OpenAPI document about them.
     bearer = Depends(HTTPBearer(auto_error=False))
-    for module in (datasets, fits, jobs, models, samples, analysis, benchmarks):
-        app.include_router(module.router, dependencies=[bearer])
+    for router in ROUTERS:
+        app.include_router(router, dependencies=[bearer])
     app.include_router(operations.router)
     install_handlers(app)
     app.add_middleware(BodyMiddleware, max_upload_bytes=registry.settings.max_upload_bytes)

@@ -1,10 +1,13 @@
 """Bounds request bodies, and reads all but uploads as JSON."""
 
+import re
+
 from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 _MOST_JSON_BYTES = 2**20
+_UPLOADS = re.compile(r"/v1/(datasets|models/[^/]+/versions)")
 
 
 class BodyMiddleware:
@@ -16,7 +19,7 @@ class BodyMiddleware:
             await self._app(scope, receive, send)
             return
         headers, limit, cure = MutableHeaders(scope=scope), _MOST_JSON_BYTES, "Send less"
-        if scope["path"] == "/v1/datasets":
+        if _UPLOADS.fullmatch(scope["path"]):
             limit, cure = (
                 self._max_upload_bytes,
                 "Send Parquet, or raise COHORTSMITH_MAX_UPLOAD_BYTES",

@@ -16,6 +16,7 @@ from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import DatasetRow, JobRow
+from cohortsmith.settings import Settings
 from cohortsmith.tables.columns import Column, describe_table
 from cohortsmith.tables.options import ReadOptions, Source
 from cohortsmith.tables.reading import read_table
@@ -43,6 +44,7 @@ def _show(row: DatasetRow) -> Dataset:
 class Datasets:
     database: Database
     blobs: Blobs
+    settings: Settings
 
     def create(
         self, file: Path, name: str, options: ReadOptions, idempotency_key: str | None

@@ -52,11 +52,13 @@ class Jobs:
         row = retry.earlier(self.database, JobRow)
         return Job.model_validate(row) if row else None
 
-    def submit(self, kind: str, request: Document, dataset: str, retry: Retry) -> Job:
+    def submit(self, kind: str, request: Document, dataset: str | None, retry: Retry) -> Job:
         """The job is committed before it is published, and stands even if that fails."""
         row = JobRow(id=new_id("job"), kind=kind, request=request, dataset=dataset)
         kept = retry.insert(
-            self.database, row, lambda session: find(session, DatasetRow, dataset, lock=True)
+            self.database,
+            row,
+            lambda session: dataset and find(session, DatasetRow, dataset, lock=True),
         )
         if kept is row:
             self.publish(row.id)

@@ -34,7 +34,7 @@ class Registry:
             installation = session.scalars(select(InstallationRow.id)).one()
         self.blobs = Blobs(settings, installation)
         self.broker = Broker(settings, installation)
-        self.datasets = Datasets(self.database, self.blobs)
+        self.datasets = Datasets(self.database, self.blobs, settings)
         self.jobs = Jobs(self.database, self.broker)
         self.attempts = Attempts(self.database, settings)
         self.versions = Versions(self.database, self.blobs)

@@ -112,6 +112,8 @@ class VersionRow(Base):
     blob: Mapped[str] = mapped_column(unique=True)
     sha256: Mapped[str]
     privacy_scope: Mapped[str]
+    idempotency_key: Mapped[str | None] = mapped_column(unique=True)
+    fingerprint: Mapped[str | None]
     description: Mapped[Document]
     created_at: Mapped[datetime] = mapped_column(default=now)
 

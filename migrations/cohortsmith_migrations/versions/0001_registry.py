@@ -72,10 +72,13 @@ def upgrade() -> None:
         _required("blob"),
         _required("sha256"),
         _required("privacy_scope"),
+        sa.Column("idempotency_key", sa.Text),
+        sa.Column("fingerprint", sa.Text),
         _required("description", sa.JSON),
         _required("created_at", _TIME),
         sa.ForeignKeyConstraint(["name"], ["models.name"], name="fk_versions_name"),
         sa.UniqueConstraint("blob", name="uq_versions_blob"),
+        sa.UniqueConstraint("idempotency_key", name="uq_versions_idempotency_key"),
     )
     _table(
         "aliases",

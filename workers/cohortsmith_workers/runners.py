@@ -1,0 +1,5 @@
+"""What each kind of job runs."""
+
+from cohortsmith_workers.fit import run_fit
+
+RUNNERS = {"fit": run_fit}
