@@ -87,6 +87,15 @@ class Faults:
         except RefusalError as refusal:
             self.add(loc, str(refusal))
 
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Takes in the faults of a part that raises its own."""
+        try:
+            yield
+        except InvalidError as error:
+            self._code = self._code if self._found else error.code
+            self._found += error.errors
+
     def raise_any(self) -> None:
         if self._found:
             raise InvalidError(self._code, summarise(self._found), self._found)

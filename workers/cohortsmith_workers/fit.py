@@ -25,7 +25,9 @@ def run_fit(
     request = FitRequest.model_validate(order)
     report("reading", 0.0)
     dataset, load = registry.datasets.open(request.dataset)
-    prepared = prepare_study(request.study, request.training, dataset.columns, load)
+    prepared = prepare_study(
+        request.study, request.training, dataset.columns, load, registry.settings.max_visits
+    )
     model, warnings = fit_model(
         prepared, request.training, seed=request.seed, device=device, report=report
     )

@@ -1,43 +1,161 @@
 """What margins and effects check and report alike."""
 
-from cohortsmith.errors import Faults, Notice, listing, suggestion
-from cohortsmith.model.eligibility import Eligibility
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cohortsmith.analysis.integration import Integrator, Results, Wanted
+from cohortsmith.analysis.support import weak_support
+from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
+from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.fitting import FEW_AT_RISK
 from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.regime import Regime
+from cohortsmith.spec.base import Level
 from cohortsmith.spec.queries import AnalysisRequest
 
 
-def chosen_outcomes(
-    layout: Layout, request: AnalysisRequest, faults: Faults, where: str
-) -> dict[int, Field]:
-    """The outcomes to describe, by their position in the model."""
-    if request.times:
-        faults.add([where, "times"], "This study has one time point. Leave `times` out.")
-    for name in request.outcomes or []:
-        if name not in layout.outcomes:
+@dataclass(frozen=True)
+class Entry:
+    """One outcome at one visit, or the event by one `tick`. `moment` is `time` as a number."""
+
+    field: Field
+    time: float | str | None
+    moment: float
+    key: tuple[int, int] | None = None
+    tick: float = 0
+
+    @property
+    def level(self) -> Level | None:
+        return self.field.counted_level if self.key else self.field.label(0.0)
+
+
+def chosen_entries(
+    model: FittedModel, request: AnalysisRequest, default: list[str], faults: Faults, where: str
+) -> list[Entry]:
+    """In time order. `default` names the outcomes that are meant if the request names none."""
+    layout, names = model.layout, request.outcomes or default
+    for name in names:
+        if name not in layout.responses:
             faults.add(
                 [where, "outcomes"],
-                f"{name!r} is not an outcome. {suggestion(name, layout.outcomes)}",
+                f"{name!r} is not an outcome. {suggestion(name, layout.responses)}",
             )
-    fields = enumerate(layout.of(layout.outcomes))
-    return {
-        index: field
-        for index, field in fields
-        if field.name in (request.outcomes or layout.outcomes)
-    }
+    timed = bool(layout.event and layout.event.time and layout.event.status in names)
+    moments = None
+    if request.times is not None:
+        moments = set()
+        for position, time in enumerate(request.times):
+            with faults.at(where, "times", position):
+                moments.add(_moment(layout, time, timed))
+    entries = [
+        entry
+        for name in layout.responses
+        if name in names
+        for entry in _entries(model, name, moments)
+    ]
+    if moments and not entries and set(names) <= set(layout.responses):
+        faults.add(
+            [where, "times"],
+            f"The study does not measure {listing(names)} then. Leave `times` out to see when it "
+            "does.",
+        )
+    return sorted(entries, key=lambda entry: entry.moment)
 
 
-def subgroup_caution(eligibility: Eligibility) -> Notice | None:
-    if eligibility.given is None:
-        return None
-    named = eligibility.population.layout.of(eligibility.given.compiled.columns)
-    if not (plain := [field.name for field in named if field.role == "covariate"]):
-        return None
-    detail = (
-        f"`given` selects on {listing(plain)}, along which differences are shrunk, so intervals "
-        "may be too narrow. For a firmer answer, fit with them in `modifiers`."
+def _moment(layout: Layout, time: Level, timed: bool) -> float:
+    if layout.visit is None and not timed:
+        raise RefusalError("This study has one time point for its outcomes. Leave `times` out.")
+    if layout.visit is not None and (visit := layout.by_name[layout.visit]).levels:
+        moment = visit.encode_value(time)
+    else:
+        try:
+            moment = float(time)
+        except ValueError:
+            raise RefusalError(f"A time is a number, not {time!r}.") from None
+    if (
+        timed
+        and layout.event
+        and moment not in layout.schedule
+        and not 0 <= moment <= layout.event.horizon
+    ):
+        raise RefusalError(
+            f"Follow-up runs from 0 to {layout.event.horizon:g}, and says nothing of {moment:g}."
+        )
+    if not timed and moment not in layout.schedule:
+        visits = map(layout.time_label, range(len(layout.schedule)))
+        raise RefusalError(f"There is no visit at {time!r}. Choose from {listing(visits)}.")
+    return moment
+
+
+def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Iterator[Entry]:
+    layout, field, events = model.layout, model.layout.by_name[name], model.simulator.model.events
+    index = layout.responses.index(name)
+    if field.role == "status" and layout.event and events and events.grid:
+        horizon = layout.event.horizon
+        for time in {*layout.schedule[1:], horizon} if moments is None else moments:
+            yield Entry(field, time, time, tick=max(0, math.floor(time / events.grid.step + 1e-6)))
+        return
+    for visit, time in enumerate(layout.schedule):
+        if moments is None or layout.visit is None or time in moments:
+            if field.role == "status":
+                yield Entry(field, layout.time_label(visit), time, tick=visit + 1)
+            elif layout.measured[index][visit]:
+                yield Entry(field, layout.time_label(visit), time, (visit, index))
+
+
+def wanted_by(entries: list[Entry], request: AnalysisRequest) -> Wanted:
+    ticks = [entry.tick for entry in entries if entry.key is None]
+    return Wanted({entry.key for entry in entries if entry.key}, ticks, bool(request.quantiles))
+
+
+def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterator[Notice]:
+    model = integrator.model
+    if not model.has_intervals:
+        return
+    if plain := integrator.eligibility.covariates_named:
+        detail = (
+            f"`given` selects on {listing(plain)}, along which differences are shrunk, so "
+            "intervals "
+            "may be too narrow. For a firmer answer, fit with them in `modifiers`."
+        )
+        yield Notice(code="subgroup_not_modifier", detail=detail)
+    if not model.identified:
+        detail = "The covariates all but determine a treatment, so the data give no interval."
+        yield Notice(code="treatment_determined", detail=detail)
+    elif results.extrapolated:
+        detail = (
+            "Entries marked `extrapolated` lie outside the data. They are true of the samples, "
+            "but have no interval about the real population."
+        )
+        yield Notice(code="extrapolated", detail=detail)
+    event, events = model.layout.event, model.fitted.events
+    if (
+        event
+        and events
+        and results.risk
+        and events.time_of(max(integrator.wanted.ticks)) > event.thin_after
+    ):
+        last = event.thin_after if event.time else model.layout.time_label(int(event.thin_after))
+        detail = (
+            f"Fewer than {FEW_AT_RISK} subjects were followed beyond {last!r}, so later risks "
+            "rest on little. "
+            "Ask for earlier `times`."
+        )
+        yield Notice(code="few_at_risk", detail=detail)
+    yield from weak_support(integrator, regime)
+
+
+def keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
+    """Whether a derived model's figures for this outcome are the fit's, and so share its intervals."""
+    model, changes = integrator.model, integrator.model.changes
+    if model.has_intervals or changes.population or name in changes.margin:
+        return False
+    return (
+        integrator.margins_alone
+        or model.layout.responses.index(name) not in model.simulator.targets
     )
-    return Notice(code="subgroup_not_modifier", detail=detail)
 
 
-def distinct_warnings(warnings: list[Notice | None]) -> list[Notice]:
-    return list({warning.code: warning for warning in warnings if warning}.values())
+def distinct_warnings(warnings: list[Notice]) -> list[Notice]:
+    return list({(warning.code, warning.detail): warning for warning in warnings}.values())

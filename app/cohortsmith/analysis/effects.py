@@ -1,10 +1,20 @@
 """Contrasts two interventions on the same subjects."""
 
+import math
 from collections.abc import Iterator
 
-from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings, subgroup_caution
-from cohortsmith.analysis.integration import Figure, Integrator, Potential
-from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate, interval_obstacle
+from cohortsmith.analysis.common import (
+    Entry,
+    cautions,
+    chosen_entries,
+    distinct_warnings,
+    keeps_fitted_margin,
+    wanted_by,
+)
+from cohortsmith.analysis.figures import Figure
+from cohortsmith.analysis.integration import Integrator, Results
+from cohortsmith.analysis.risk import hazard_ratio
+from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate
 from cohortsmith.errors import Faults, InvalidError, Notice
 from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
@@ -13,81 +23,107 @@ from cohortsmith.model.regime import Regime
 from cohortsmith.spec.queries import EffectsRequest, Intervention
 from cohortsmith.spec.results import Effect
 
-_TRANSFORMS = {
-    "difference": IDENTITY,
-    "quantile_difference": IDENTITY,
-    "ratio": LOG,
-    "odds_ratio": LOG_ODDS,
-}
+_TRANSFORMS = {"ratio": LOG, "hazard_ratio": LOG, "odds_ratio": LOG_ODDS}
+_OF_EVENTS = ("rmst_difference", "hazard_ratio")
+
+# The signs and figures whose sum, on the measure's scale, is an effect.
+Terms = list[tuple[int, Figure]]
 
 
 def describe_effects(
     model: FittedModel, request: EffectsRequest, where: str
 ) -> tuple[list[Effect], list[Notice]]:
     layout, faults = model.layout, Faults("invalid_request")
-    outcomes = chosen_outcomes(layout, request, faults, where)
-    _check_measure(request, list(outcomes.values()), faults, where)
+    entries = chosen_entries(model, request, _usual_outcomes(layout, request), faults, where)
+    _check_measure(request, list({e.field.name: e.field for e in entries}.values()), faults, where)
     eligibility = Eligibility.check(model, request, faults, where)
     arms, reference = _interventions(layout, request, faults, where)
     control = Regime.check(layout, reference, faults, where, "control")
     regimes = [Regime.check(layout, arm, faults, where, "treated") for arm in arms]
     faults.raise_any()
 
-    integrator = Integrator(model, eligibility, where)
-    untreated, control_outside = integrator.potentials(control, outcomes)
-    effects, warnings = [], [subgroup_caution(eligibility)]
+    integrator = Integrator(
+        model, eligibility, wanted_by(entries, request), [control, *regimes], where
+    )
+    untreated = integrator.results(control)
+    effects, warnings = [], list(cautions(integrator, control, untreated))
     for regime in regimes:
-        treated, outside = integrator.potentials(regime, outcomes)
-        extrapolated = outside or control_outside
-        warnings.append(obstacle := interval_obstacle(integrator, extrapolated=extrapolated))
-        for index, field in outcomes.items():
-            outcome = model.simulator.outcomes[index]
-            for quantile, first, second in _figures(
-                request, field, treated[index], untreated[index], where
-            ):
-                terms = [(1, first), (-1, second)]
+        treated = integrator.results(regime)
+        warnings += cautions(integrator, regime, treated)
+        extrapolated = treated.extrapolated or untreated.extrapolated
+        for entry in entries:
+            for quantile, terms in _terms(request, entry, treated, untreated, where):
+                transform = _TRANSFORMS.get(request.measure, IDENTITY)
                 result = estimate(
-                    terms, _TRANSFORMS[request.measure], request.level, outcome, integrator
+                    terms, transform, request.level, integrator, extrapolated=extrapolated
                 )
+                interval = result.interval
                 # A quantile that sits on a level or a spike jumps, which no spread describes.
-                stepped = quantile is not None and (
-                    outcome.response.levels is not None or result.interval[0] == result.interval[1]
-                )
+                if quantile is not None and entry.key and interval:
+                    stepped = treated.outcomes[entry.key].levels is not None
+                    interval = None if stepped or interval[0] == interval[1] else interval
                 effects.append(
                     Effect(
-                        outcome=field.name,
-                        outcome_level=field.counted_level,
+                        outcome=entry.field.name,
+                        outcome_level=entry.level,
+                        time=entry.time,
                         measure=request.measure,
                         quantile=quantile,
                         treated=regime.echo,
                         control=control.echo,
                         estimate=result.value,
-                        interval=None if obstacle or stepped else result.interval,
+                        interval=interval,
                         mc_error=result.mc_error,
                         extrapolated=extrapolated,
                     )
                 )
+    if kept := {
+        entry.field.name for entry in entries if keeps_fitted_margin(integrator, entry.field.name)
+    }:
+        fitted, warnings = describe_effects(
+            model.as_fitted, request.model_copy(update={"outcomes": list(kept)}), where
+        )
+        intervals = {_identity(effect): effect.interval for effect in fitted}
+        for effect in effects:
+            effect.interval = intervals.get(_identity(effect))
     return effects, distinct_warnings(warnings)
+
+
+def _identity(effect: Effect) -> str:
+    return effect.model_dump_json(include={"outcome", "time", "quantile", "treated"})
+
+
+def _usual_outcomes(layout: Layout, request: EffectsRequest) -> list[str]:
+    if request.measure in _OF_EVENTS and layout.event:
+        return [layout.event.status]
+    return (
+        layout.outcomes
+        if request.measure == "quantile_difference" and layout.outcomes
+        else layout.responses
+    )
 
 
 def _check_measure(
     request: EffectsRequest, outcomes: list[Field], faults: Faults, where: str
 ) -> None:
-    if request.measure not in _TRANSFORMS:
-        faults.add(
-            [where, "measure"],
-            f"`{request.measure}` needs a time-to-event outcome. Use `difference` or `ratio`.",
-        )
-    if (request.measure == "quantile_difference") != bool(request.quantiles):
+    measure = request.measure
+    if (measure == "quantile_difference") != bool(request.quantiles):
         faults.add(
             [where, "quantiles"],
             "Give `quantiles` with the measure `quantile_difference`, and with no other.",
         )
     for field in outcomes:
-        if request.measure == "odds_ratio" and field.type != "binary":
+        is_event, needed = field.role == "status", None
+        if measure in _OF_EVENTS and not is_event:
+            needed = "a time-to-event outcome"
+        elif measure == "odds_ratio" and field.type != "binary" and not is_event:
+            needed = "a binary outcome"
+        elif measure == "quantile_difference" and is_event:
+            needed = "a measured outcome"
+        if needed:
             message = (
-                f"`odds_ratio` needs a binary outcome, which {field.name!r} is not. Change "
-                "`measure`, or choose `outcomes`."
+                f"`{measure}` needs {needed}, which {field.name!r} is not. Change `measure`, or "
+                "choose `outcomes`."
             )
             faults.add([where, "measure"], message)
 
@@ -117,19 +153,41 @@ def _interventions(
     return [{name: level} for level in levels if {name: level} != taken], control
 
 
-def _figures(
-    request: EffectsRequest, field: Field, treated: Potential, control: Potential, where: str
-) -> Iterator[tuple[float | None, Figure, Figure]]:
-    if request.measure == "quantile_difference":
-        pairs = (arm.quantile_figures(request.quantiles) for arm in (treated, control))
-        yield from zip(request.quantiles, *pairs, strict=True)
-        return
-    means = treated.mean(), control.mean()
-    top = 1 if request.measure == "odds_ratio" else float("inf")
-    if request.measure != "difference" and not all(0 < mean.value < top for mean in means):
+def _terms(
+    request: EffectsRequest, entry: Entry, treated: Results, control: Results, where: str
+) -> Iterator[tuple[float | None, Terms]]:
+    """Where a ratio is undefined at some time, such as before any event, only asking for it fails."""
+    measure = request.measure
+    if entry.key is not None:
+        arms = treated.outcomes[entry.key], control.outcomes[entry.key]
+        if measure == "quantile_difference":
+            firsts, seconds = (arm.quantile_figures(request.quantiles) for arm in arms)
+            for quantile, first, second in zip(request.quantiles, firsts, seconds, strict=True):
+                yield quantile, [(1, first), (-1, second)]
+            return
+        first, second = (arm.mean() for arm in arms)
+    else:
+        assert treated.risk is not None
+        assert control.risk is not None
+        if measure == "rmst_difference":
+            first, second = (
+                arm.time_lost(entry.tick, entry.moment) for arm in (control.risk, treated.risk)
+            )
+        else:
+            first, second = treated.risk.by(entry.tick), control.risk.by(entry.tick)
+    top = 1 if measure == "odds_ratio" else math.inf
+    if measure in _TRANSFORMS and not (0 < first.value < top and 0 < second.value < top):
+        if entry.key is None and request.times is None and first.value == second.value == 0:
+            return
+        when = "" if entry.time is None else f" at time {entry.time!r}"
         message = (
-            f"The means of {field.name!r} are {means[0].value:.4g} and {means[1].value:.4g}, which "
-            f"have no meaningful {request.measure}. Use `difference`."
+            f"The means of {entry.field.name!r}{when} are {first.value:.4g} and "
+            f"{second.value:.4g}, "
+            f"which have no meaningful {measure}. Use "
+            f"`difference`{' or other `times`' * bool(when)}."
         )
         raise InvalidError.at("undefined_measure", [where, "measure"], message)
-    yield None, *means
+    if measure == "hazard_ratio" and treated.risk and control.risk:
+        yield None, [(1, hazard_ratio(treated.risk, control.risk, entry.tick))]
+    else:
+        yield None, [(1, first), (-1, second)]

@@ -1,94 +1,76 @@
 """Integrates a model's outcomes over its own population, under an intervention.
 
-The subjects come from the very steps that make samples, so the figures describe those rows.
+The subjects take the very steps that make samples, so the figures describe those rows. Where a
+step has a law in closed form, that is averaged in place of the draw.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from itertools import count, islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cohortsmith.analysis.figures import Potential
+from cohortsmith.analysis.risk import Risk
 from cohortsmith.frengression import normal
 from cohortsmith.frengression.chain import Draw
-from cohortsmith.frengression.noise import EvenNoise
-from cohortsmith.frengression.outcome import Inputs, Outcome
+from cohortsmith.frengression.events import Cumulative, Struck, incidence
+from cohortsmith.frengression.folds import MEMBERS
+from cohortsmith.frengression.laws import Distribution
+from cohortsmith.frengression.noise import EvenNoise, MemberNoise
+from cohortsmith.frengression.variable import features
 from cohortsmith.model.eligibility import Eligibility, regroup
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Numbers
 from cohortsmith.model.regime import Regime
 
 REPLICATES = 8
-_ROWS = 4096
-_ROWS_WITH_CLONES = 2048
+_ROWS, _FEWEST_ROWS = 4096, 64
 _MOST_CANDIDATE_BLOCKS = 16
 _STRATA = 2
+# Cells are cut until none holds more of the event's hazard than about this.
+_FINEST_HAZARD = 0.03
+_MOST_CUTS = 16
 
 
 @dataclass(frozen=True)
-class Figure:
-    """One number about Y(x), worked out in independent replicates and by each member.
+class Wanted:
+    """Outcomes by visit and position, and the ticks by which risk is wanted."""
 
-    `subjects` is its value for each subject, where it is a mean of such values.
-    """
-
-    value: float
-    replicates: Numbers
-    members: Numbers
-    subjects: Numbers | None = None
+    outcomes: Collection[tuple[int, int]]
+    ticks: Sequence[float]
+    quantiles: bool
 
 
 @dataclass(frozen=True)
-class Potential:
-    """One outcome under one regime. `means` is [replicates, members, rows].
-
-    `spread` is [replicates, members, k]: draws of the outcome or, where it has `levels`, the
-    probability of each.
-    """
-
-    means: Numbers
-    spread: Numbers
-    levels: Numbers | None
-
-    def mean(self) -> Figure:
-        means = self.means
-        return Figure(
-            float(means.mean()), means.mean((1, 2)), means.mean((0, 2)), means.mean(1).ravel()
-        )
-
-    def shares(self) -> list[float]:
-        return [float(share) for share in self.spread.mean((0, 1))]
-
-    def quantiles(self, probabilities: list[float]) -> list[float]:
-        return [float(q) for q in self._quantiles(self.spread, probabilities)]
-
-    def quantile_figures(self, probabilities: list[float]) -> list[Figure]:
-        replicates, members = (
-            np.stack([self._quantiles(part, probabilities) for part in parts], 1)
-            for parts in (self.spread, self.spread.swapaxes(0, 1))
-        )
-        return list(map(Figure, self.quantiles(probabilities), replicates, members))
-
-    def _quantiles(self, spread: Numbers, probabilities: list[float]) -> Numbers:
-        if not probabilities:
-            return np.empty(0)
-        if self.levels is None:
-            return np.quantile(spread, probabilities, method="inverted_cdf")
-        below = spread.reshape(-1, len(self.levels)).mean(0).cumsum()
-        return self.levels[np.searchsorted(below[:-1], probabilities)]
+class Results:
+    outcomes: dict[tuple[int, int], Potential]
+    risk: Risk | None
+    extrapolated: bool
 
 
 class Integrator:
     """Holds one set of subjects, so that all regimes are compared on the same people."""
 
-    def __init__(self, model: FittedModel, eligibility: Eligibility, where: str) -> None:
-        self.model, self.eligibility = model, eligibility
+    def __init__(
+        self,
+        model: FittedModel,
+        eligibility: Eligibility,
+        wanted: Wanted,
+        regimes: list[Regime],
+        where: str,
+    ) -> None:
+        self.model, self.eligibility, self.wanted = model, eligibility, wanted
         self.share = eligibility.share(where)
+        # Calibration makes eta standard normal given the modifiers, so h need not be consulted.
+        self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
+        simulator, self._ticks = model.simulator, self._cut_time()
+        cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
         blocks = [self._subjects(replicate) for replicate in range(REPLICATES)]
-        rows = 2 ** (min(len(block.values) for block in blocks).bit_length() - 1)
-        self._blocks = [block.take(slice(rows)) for block in blocks]
+        rows = min(max(_FEWEST_ROWS, _ROWS // cost), *(len(block.values) for block in blocks))
+        self._blocks = [block.take(slice(1 << rows.bit_length() - 1)) for block in blocks]
 
     def _subjects(self, replicate: int) -> Draw:
         noises = (EvenNoise(replicate, block, _ROWS, "margins") for block in count())
@@ -96,44 +78,133 @@ class Integrator:
             regroup(map(self.eligibility.draw, islice(noises, _MOST_CANDIDATE_BLOCKS)), _ROWS)
         )
 
-    def potentials(
-        self, regime: Regime, chosen: Iterable[int]
-    ) -> tuple[dict[int, Potential], bool]:
-        """Those of the chosen outcomes, and whether the request leaves the data's range."""
-        simulator, outside = self.model.simulator, self.eligibility.is_outside
-        # Calibration makes eta standard normal in the whole population, so no clones are needed.
-        whole = regime.is_fixed and self.eligibility.given is None
-        cloned = not whole and any(outcome.keeps_margin for outcome in simulator.outcomes)
-        parts: dict[int, list[Potential]] = {index: [] for index in chosen}
+    def _cut_time(self) -> Tensor:
+        if (events := self.model.simulator.model.events) is None:
+            return torch.empty(0)
+        cuts = (events.causes[0].baseline.diff() / _FINEST_HAZARD).ceil().clamp(1, _MOST_CUTS)
+        if self.model.changes.margin:
+            cuts = cuts.clamp(min=4)
+        shares = (torch.arange(_MOST_CUTS) / cuts[:, None]).clamp(max=1)
+        inner = (events.mesh[:-1, None] + shares * events.mesh.diff()[:, None]).round().flatten()
+        ticks: Tensor = torch.cat(
+            [inner, events.mesh, inner.new_tensor(self.wanted.ticks)]
+        ).unique()
+        return ticks
+
+    def some_subjects(self, rows: int) -> Tensor:
+        values = torch.cat([block.values for block in self._blocks])
+        return values[torch.arange(rows) % len(values)]
+
+    def baseline_part(self, subjects: Numbers) -> Numbers:
+        """Of values for each subject, the part that is due to the baseline and not to later chance."""
+        design = self.model.fitted.design
+        if not design.has_feedback:
+            return subjects
+        values = torch.cat([block.values for block in self._blocks])
+        known = np.column_stack([np.ones(len(values)), features(design.baseline, values).numpy()])
+        fitted: Numbers = known @ np.linalg.lstsq(known, subjects)[0]
+        return fitted
+
+    def results(self, regime: Regime) -> Results:
+        simulator, outside, tallies = self.model.simulator, self.eligibility.is_outside, []
         for replicate, block in enumerate(self._blocks):
-            subjects = block.take(slice(_ROWS_WITH_CLONES)) if cloned else block
-            noise = EvenNoise(replicate, 0, len(subjects.values), "margins")
-            treatments = simulator.assign(subjects, noise, regime.forced(subjects.values))
-            outside = outside or regime.is_outside(treatments)
-            clones = simulator.clones(subjects, noise) if cloned else ()
-            inputs = simulator.inputs(subjects.values, treatments, clones)
-            strata = torch.arange(_STRATA)[:, None] + noise.uniform("xi", 1)
+            rows = len(block.values)
+            alike = self.model.has_intervals
+            noise = MemberNoise(replicate, 0, MEMBERS * rows, "margins", MEMBERS, alike=alike)
+            strata = torch.arange(_STRATA)[:, None] + noise.uniform("nodes", 1).view(MEMBERS, 1, -1)
             lower = normal.quantile(strata / (2 * _STRATA))
-            xi = torch.cat([lower, -lower])[None]
-            for index, found in parts.items():
-                found.append(_integrate(simulator.outcomes[index], inputs, xi, whole))
-        return {index: _stack(found) for index, found in parts.items()}, outside
+            tally = _Tally(self.wanted, torch.cat([lower, -lower], 1), self._ticks, self.model)
+            subjects = block.take(torch.arange(rows).repeat(MEMBERS))
+            course = simulator.follow_dealt(
+                subjects, noise, regime.policy, (), tally, margins_alone=self.margins_alone
+            )
+            outside = outside or regime.is_outside(course.treatments)
+            tallies.append(tally)
+        outcomes = {
+            key: _joined([tally.outcomes[key] for tally in tallies]) for key in self.wanted.outcomes
+        }
+        return Results(outcomes, self._risk(tallies) if self.wanted.ticks else None, outside)
+
+    def _risk(self, tallies: list["_Tally"]) -> Risk:
+        events, ticks = self.model.simulator.model.events, self._ticks
+        assert events is not None
+        moments = events.time_of((ticks[:-1] + 1 + ticks[1:]) / 2).numpy()
+        if events.grid is None:
+            moments = np.array(self.model.layout.schedule)
+        chances = torch.stack([torch.cat(tally.chances, 2) for tally in tallies])
+        subjects = torch.cat([torch.cat(tally.subjects) for tally in tallies], 1)
+        return Risk(ticks.numpy(), moments, chances.numpy(), subjects.numpy())
 
 
-def _integrate(outcome: Outcome, inputs: Inputs, xi: Tensor, whole_population: bool) -> Potential:
-    """One replicate."""
-    if outcome.keeps_margin and whole_population:
-        draws = outcome.response.scale.decode(outcome.curve(inputs)(xi))
-    elif (law := outcome.law(inputs)).has_closed_form:
-        assert outcome.response.levels is not None
-        above = law.exceedance().double().mean(2).numpy()
-        shares = 0 - np.diff(above, prepend=1, append=0)
-        return Potential(law.mean().numpy(), shares, outcome.response.levels.numpy())
-    else:
-        draws = law.values(xi)
-    return Potential(draws.mean(1).numpy(), draws.flatten(1).numpy(), None)
+@dataclass
+class _Tally:
+    """Watches one replicate."""
+
+    wanted: Wanted
+    nodes: Tensor
+    ticks: Tensor
+    model: FittedModel
+    outcomes: dict[tuple[int, int], Potential] = field(default_factory=dict)
+    chances: list[Tensor] = field(default_factory=list)
+    subjects: list[Tensor] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._at_risk = torch.ones_like(self.nodes[:, 0], dtype=torch.float64)
+
+    def see_outcome(self, visit: int, index: int, law: Distribution) -> None:
+        if (visit, index) not in self.wanted.outcomes:
+            return
+        weights, values = self._at_risk, None
+        listed = self.model.layout.by_name[self.model.layout.outcomes[index]].codes
+        if levels := law.discrete():
+            above = levels.above.double().expand(MEMBERS, -1, weights.shape[1])
+            edge = torch.ones_like(above[:, :1])
+            spread = -above.diff(dim=1, prepend=edge, append=0 * edge)
+            means, values = levels.mean(), levels.levels
+        else:
+            exact, kept = law.exact_mean(), listed or self.wanted.quantiles
+            draws = law.values(self.nodes) if exact is None or kept else self.nodes
+            means, spread = (
+                draws.mean(1) if exact is None else exact,
+                draws if kept else draws[:, :0],
+            )
+        if listed:
+            # Every level of the column, whichever of them this visit has.
+            codes = torch.tensor(sorted(listed), dtype=torch.float64)
+            if values is None:
+                spread = (spread[:, :, None] == codes[:, None]).double().mean(1)
+            else:
+                spread = (codes[:, None] == values).double() @ spread
+            values = codes
+        if values is not None:
+            spread = (spread * weights[:, None]).sum(2, keepdim=True)
+        self.outcomes[visit, index] = Potential(
+            means.expand_as(weights).numpy(),
+            weights.numpy(),
+            spread.numpy(),
+            None if values is None else values.numpy(),
+        )
+
+    def see_period(self, period: int, hazards: Sequence[Cumulative | Struck]) -> None:
+        events = self.model.simulator.model.events
+        assert events is not None
+        knots = events.knots(period)
+        ticks = self.ticks[(self.ticks >= knots[0]) & (self.ticks <= knots[-1])]
+        rises = torch.stack(
+            [
+                each.at(ticks).diff(dim=1).expand(MEMBERS, -1, self.nodes.shape[2])
+                for each in hazards
+            ]
+        )
+        chances = incidence(rises, ticks.diff()) * self._at_risk[:, None]
+        self.chances.append(torch.stack([chances[0].mean(2), chances[1:].sum(0).mean(2)], 1))
+        self.subjects.append(chances[0].mean(0))
+        self._at_risk = self._at_risk * (-rises.sum((0, 2))).exp().clamp(min=1e-30)
 
 
-def _stack(parts: list[Potential]) -> Potential:
-    means, spread = np.stack([p.means for p in parts]), np.stack([p.spread for p in parts])
-    return Potential(means, spread, parts[0].levels)
+def _joined(parts: list[Potential]) -> Potential:
+    means, weights, spread = (
+        np.stack(each)
+        for each in zip(*((p.means, p.weights, p.spread) for p in parts), strict=True)
+    )
+    return Potential(means, weights, spread, parts[0].levels)

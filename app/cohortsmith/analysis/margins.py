@@ -1,12 +1,19 @@
-"""Describes Y(x): its mean, its quantiles and, for levels, their probabilities."""
+"""Describes Y(x): its mean, its quantiles and, for levels, their probabilities. For an event, risk."""
 
 from itertools import product
 
 import numpy as np
 
-from cohortsmith.analysis.common import chosen_outcomes, distinct_warnings, subgroup_caution
-from cohortsmith.analysis.integration import Integrator
-from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate, interval_obstacle
+from cohortsmith.analysis.common import (
+    Entry,
+    cautions,
+    chosen_entries,
+    distinct_warnings,
+    keeps_fitted_margin,
+    wanted_by,
+)
+from cohortsmith.analysis.integration import Integrator, Results
+from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate
 from cohortsmith.errors import Faults, Notice
 from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
@@ -24,7 +31,7 @@ def describe_margins(
     model: FittedModel, request: MarginsRequest, where: str
 ) -> tuple[list[Margin], list[Notice]]:
     layout, faults = model.layout, Faults("invalid_request")
-    outcomes = chosen_outcomes(layout, request, faults, where)
+    entries = chosen_entries(model, request, layout.responses, faults, where)
     eligibility = Eligibility.check(model, request, faults, where)
     interventions = request.do or _default_interventions(layout, faults, where)
     regimes = [
@@ -32,38 +39,53 @@ def describe_margins(
     ]
     faults.raise_any()
 
-    integrator = Integrator(model, eligibility, where)
-    margins, warnings = [], [subgroup_caution(eligibility)]
+    integrator = Integrator(model, eligibility, wanted_by(entries, request), regimes, where)
+    margins, warnings = [], list[Notice]()
     for regime in regimes:
-        potentials, extrapolated = integrator.potentials(regime, outcomes)
-        warnings.append(obstacle := interval_obstacle(integrator, extrapolated=extrapolated))
-        for index, field in outcomes.items():
-            potential, mean = potentials[index], potentials[index].mean()
-            transform = PROBABILITY if field.type == "binary" and 0 < mean.value < 1 else IDENTITY
-            result = estimate(
-                [(1, mean)], transform, request.level, model.simulator.outcomes[index], integrator
-            )
-            quantiles = potential.quantiles(request.quantiles)
-            shares = None
-            if field.levels:
-                shares = dict(zip(map(level_text, field.levels), potential.shares(), strict=True))
-            margins.append(
-                Margin(
-                    do=regime.echo,
-                    outcome=field.name,
-                    outcome_level=field.counted_level,
-                    mean=mean.value,
-                    interval=None if obstacle else result.interval,
-                    mc_error=result.mc_error,
-                    quantiles={
-                        str(p): field.label(q)
-                        for p, q in zip(request.quantiles, quantiles, strict=True)
-                    },
-                    probabilities=shares,
-                    extrapolated=extrapolated,
-                )
-            )
+        results = integrator.results(regime)
+        warnings += cautions(integrator, regime, results)
+        margins += [_describe(entry, regime, results, request, integrator) for entry in entries]
+    if kept := {
+        entry.field.name for entry in entries if keeps_fitted_margin(integrator, entry.field.name)
+    }:
+        fitted, warnings = describe_margins(
+            model.as_fitted, request.model_copy(update={"outcomes": list(kept)}), where
+        )
+        for margin, twin in zip([m for m in margins if m.outcome in kept], fitted, strict=True):
+            margin.interval = twin.interval
     return margins, distinct_warnings(warnings)
+
+
+def _describe(
+    entry: Entry, regime: Regime, results: Results, request: MarginsRequest, integrator: Integrator
+) -> Margin:
+    field, quantiles, shares = entry.field, {}, None
+    if entry.key is None:
+        assert results.risk is not None
+        mean = results.risk.by(entry.tick)
+    else:
+        potential = results.outcomes[entry.key]
+        mean, found = potential.mean(), potential.quantiles(request.quantiles)
+        quantiles = {str(p): field.label(q) for p, q in zip(request.quantiles, found, strict=True)}
+        if field.levels:
+            shares = dict(zip(map(level_text, field.levels), potential.shares(), strict=True))
+    is_chance = (entry.key is None or field.type == "binary") and 0 < mean.value < 1
+    transform = PROBABILITY if is_chance else IDENTITY
+    result = estimate(
+        [(1, mean)], transform, request.level, integrator, extrapolated=results.extrapolated
+    )
+    return Margin(
+        do=regime.echo,
+        outcome=field.name,
+        outcome_level=entry.level,
+        time=entry.time,
+        mean=mean.value,
+        interval=result.interval,
+        mc_error=result.mc_error,
+        quantiles=quantiles,
+        probabilities=shares,
+        extrapolated=results.extrapolated,
+    )
 
 
 def _default_interventions(layout: Layout, faults: Faults, where: str) -> list[Intervention]:

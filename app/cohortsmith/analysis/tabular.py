@@ -29,6 +29,7 @@ def _flat(entry: dict[str, Any]) -> dict[str, Any]:
 
 def _column(values: list[Any]) -> pa.Array:
     values = [value["rule"] if isinstance(value, dict) else value for value in values]
+    values = [",".join(map(level_text, v)) if isinstance(v, list) else v for v in values]
     kinds = {type(value) for value in values} - {type(None)}
     if kinds in ({bool}, {int}):
         return pa.array(values)

@@ -1,7 +1,28 @@
 """The routes of the service's resources."""
 
-from cohortsmith.api import analysis, benchmarks, datasets, fits, jobs, models, samples
+from cohortsmith.api import (
+    analysis,
+    archives,
+    benchmarks,
+    datasets,
+    derivations,
+    fits,
+    jobs,
+    models,
+    samples,
+)
 
 ROUTERS = [
-    module.router for module in (datasets, fits, jobs, models, samples, analysis, benchmarks)
+    module.router
+    for module in (
+        datasets,
+        fits,
+        jobs,
+        models,
+        derivations,
+        archives,
+        samples,
+        analysis,
+        benchmarks,
+    )
 ]

@@ -6,13 +6,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from cohortsmith.benchmarks.scenario import Scenario
+from cohortsmith.benchmarks.one_visit import OneVisit
 from cohortsmith.frengression.noise import Noise
 
 _RHO = math.tanh(0.5)  # the paper's 2 expit(1) - 1
 
 
-class WeakOverlap(Scenario):
+class WeakOverlap(OneVisit):
     """Five instruments and five confounders. Y(x) is N(2x, 1). The paper's section 6.1."""
 
     name = "weak-overlap"
@@ -36,7 +36,7 @@ class WeakOverlap(Scenario):
         return 2 * x
 
 
-class RandomisedTrial(Scenario):
+class RandomisedTrial(OneVisit):
     """A 1:1 trial with six covariates, two prognostic. Y(x) is N(2x, 1). Section 6.4."""
 
     name = "rct"
@@ -57,7 +57,7 @@ class RandomisedTrial(Scenario):
         return 2 * x
 
 
-class Nonlinear(Scenario):
+class Nonlinear(OneVisit):
     """Nonlinear confounding, an effect that varies between subjects, and unequal noise."""
 
     name = "nonlinear"
@@ -66,8 +66,8 @@ class Nonlinear(Scenario):
     def covariate_names(self) -> list[str]:
         return [f"z{k}" for k in range(8)]
 
-    def covariates(self, noise: Noise) -> Tensor:
-        z = super().covariates(noise)
+    def baseline(self, noise: Noise) -> Tensor:
+        z = super().baseline(noise)
         z[6] = z[6] > 0.5
         return z
 

@@ -1,16 +1,32 @@
 """The scenarios by name."""
 
 from cohortsmith.benchmarks.binary import Nonlinear, RandomisedTrial, WeakOverlap
+from cohortsmith.benchmarks.cardio import CardioTrial
 from cohortsmith.benchmarks.doses import HiranoImbens, PreAdditive, Sun
+from cohortsmith.benchmarks.repeated import Feedback, Longitudinal, TwoStage
 from cohortsmith.benchmarks.scenario import Scenario
+from cohortsmith.benchmarks.survival import (
+    InformativeCensoring,
+    SurvivalOne,
+    SurvivalThree,
+    SurvivalTwo,
+)
 from cohortsmith.errors import NotFoundError, suggestion
 
 _ALL: list[type[Scenario]] = [
+    CardioTrial,
+    Feedback,
     HiranoImbens,
+    InformativeCensoring,
+    Longitudinal,
     Nonlinear,
     PreAdditive,
     RandomisedTrial,
     Sun,
+    SurvivalOne,
+    SurvivalTwo,
+    SurvivalThree,
+    TwoStage,
     WeakOverlap,
 ]
 SCENARIOS = {scenario.name: scenario for scenario in _ALL}

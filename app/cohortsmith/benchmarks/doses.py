@@ -5,12 +5,12 @@ import math
 from pydantic import Field
 from torch import Tensor
 
-from cohortsmith.benchmarks.scenario import Scenario
+from cohortsmith.benchmarks.one_visit import OneVisit
 from cohortsmith.errors import InvalidError
 from cohortsmith.frengression.noise import Noise
 
 
-class _ManyCovariates(Scenario):
+class _ManyCovariates(OneVisit):
     doses = tuple(step / 4 for step in range(1, 25))
     p: int = Field(200, ge=7, le=1000, description="The number of covariates.")
 
@@ -23,7 +23,7 @@ class HiranoImbens(_ManyCovariates):
 
     name = "hirano-imbens"
 
-    def covariates(self, noise: Noise) -> Tensor:
+    def baseline(self, noise: Noise) -> Tensor:
         return -noise.uniform("z", self.p).double().log()
 
     def treatment(self, z: Tensor, noise: Noise) -> Tensor:
@@ -56,7 +56,7 @@ class Sun(_ManyCovariates):
         return x + 0.5 + math.exp(-0.5)
 
 
-class PreAdditive(Scenario):
+class PreAdditive(OneVisit):
     """Y(x) is t + t^3 / 6 at t = x + N(0, 1), with doses between 0 and 2. The paper's section 4."""
 
     name = "pre-anm"

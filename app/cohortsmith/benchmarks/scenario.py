@@ -1,8 +1,8 @@
 """What a scenario defines, and how that becomes a source of cohorts."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,61 +10,118 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.chain import Draw
+from cohortsmith.frengression.course import Course, Extra, Plan, Policy, Seen, Treatments, run
 from cohortsmith.frengression.noise import Noise
 from cohortsmith.model.layout import Field, Layout, Role
-from cohortsmith.spec.base import Request
+from cohortsmith.model.observed import plan_of
+from cohortsmith.spec.base import Level, Request
 from cohortsmith.spec.results import Effect
-from cohortsmith.spec.study import Study
+from cohortsmith.spec.study import Event, Study
 
 _DECIMALS = 6
 
 
-class Scenario(Request):
-    """A subclass's fields are its parameters, and its docstring its description.
+@dataclass(frozen=True)
+class Moment:
+    """Subjects at one visit. Anything from before the first visit is 0."""
 
-    Covariates `z` are [columns, rows]; the treatment `x` and the outcome are [rows].
-    """
+    course: Course
+    noise: Noise
+    visit: int
+
+    @property
+    def baseline(self) -> Tensor:
+        """[columns, rows]."""
+        return self.course.baseline.T
+
+    def _at(self, values: Tensor, lag: int, index: int) -> Tensor:
+        return (
+            values[self.visit - lag, :, index]
+            if lag <= self.visit
+            else torch.zeros_like(self.course.end)
+        )
+
+    def z(self, lag: int = 0, index: int = 0) -> Tensor:
+        return self._at(self.course.covariates, lag, index)
+
+    def x(self, lag: int = 0, index: int = 0) -> Tensor:
+        return self._at(self.course.treatments, lag, index)
+
+    def uniform(self, name: str) -> Tensor:
+        return self.noise.uniform(f"{name} {self.visit}", 1)[0].double()
+
+    def normal(self, name: str, lag: int = 0) -> Tensor:
+        """The same whenever it is asked for."""
+        return self.noise.normal(f"{name} {self.visit - lag}", 1)[0].double()
+
+
+class Scenario(Request):
+    """A subclass's fields are its parameters, and its docstring its description."""
 
     name: ClassVar[str]
-    # The doses at which the truth is published, against dose 0. None means a binary treatment.
-    doses: ClassVar[tuple[float, ...] | None] = None
-    binary_covariates: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def covariate_names(self) -> list[str]: ...
+    def layout(self) -> Layout: ...
 
-    def covariates(self, noise: Noise) -> Tensor:
-        return noise.normal("z", len(self.covariate_names())).double()
+    @abstractmethod
+    def truth(self) -> list[Effect]: ...
 
-    def propensity(self, z: Tensor) -> Tensor:
+    @abstractmethod
+    def baseline(self, noise: Noise) -> Tensor:
+        """[columns, rows]. Only a first column that no other depends on may be a modifier."""
+
+    def covariates_at(self, now: Moment) -> Sequence[Tensor]:
+        return ()
+
+    def chance(self, now: Moment, index: int) -> Tensor:
+        """That a binary treatment is 1."""
         raise NotImplementedError("a dose has no propensity")
 
-    def treatment(self, z: Tensor, noise: Noise) -> Tensor:
-        return (noise.uniform("x", 1)[0] < self.propensity(z)).double()
+    def treatment_at(self, now: Moment, index: int) -> Tensor:
+        return (now.uniform(f"x{index}") < self.chance(now, index)).double()
 
-    @abstractmethod
-    def conditional_mean(self, z: Tensor, x: Tensor) -> Tensor: ...
+    def outcome_at(self, now: Moment) -> tuple[Tensor, Tensor] | None:
+        """The outcome, and its mean given the past."""
+        return None
 
-    def outcome(self, z: Tensor, x: Tensor, standard_normal: Tensor) -> Tensor:
-        return self.conditional_mean(z, x) + standard_normal
+    def end_in(self, now: Moment) -> Tensor:
+        """The event's time in this visit's period, or infinity."""
+        raise NotImplementedError("this scenario has no event")
 
-    @abstractmethod
-    def true_mean(self, x: float) -> float:
-        """E Y(x), from a formula."""
+    def observe(self, course: Course, noise: Noise) -> Seen:
+        return Seen.everything(course)
 
     def study(self) -> Study:
-        return Study(treatments=["x"], outcomes=["y"], covariates=self.covariate_names())
+        layout = self.layout()
+        event, status = layout.event, layout.with_role("status")
+        return Study(
+            treatments=layout.treatments,
+            outcomes=layout.outcomes,
+            covariates=[*layout.covariates, *layout.visit_covariates],
+            modifiers=[field.name for field in layout.with_role("modifier")],
+            early_treatments=layout.early,
+            baseline=layout.baseline if layout.early else None,
+            subject=next((field.name for field in layout.with_role("subject")), None),
+            visit=layout.visit,
+            event=event and Event(status=event.status, value=status[0].label(0.0), time=event.time),
+        )
 
-    def truth(self) -> list[Effect]:
-        return [
-            Effect(
-                outcome="y",
-                treated={"x": x},
-                control={"x": 0},
-                estimate=self.true_mean(x) - self.true_mean(0),
-            )
-            for x in self.doses or (1,)
-        ]
+
+def number(name: str, role: Role, dtype: str = "float64") -> Field:
+    return Field(
+        name=name, role=role, type="integer" if "int" in dtype else "continuous", dtype=dtype
+    )
+
+
+def binary(name: str, role: Role, levels: Sequence[Level] = (0, 1)) -> Field:
+    dtype = "string" if isinstance(levels[0], str) else "int64"
+    return Field(
+        name=name, role=role, type="binary", dtype=dtype, levels=list(levels), codes=[0, 1]
+    )
+
+
+def subject_id() -> Field:
+    return Field(name="id", role="subject", type="identifier", dtype="int64")
 
 
 @dataclass(frozen=True)
@@ -79,43 +136,68 @@ class ScenarioPopulation:
 
     @cached_property
     def layout(self) -> Layout:
-        scenario, names = self.scenario, self.scenario.covariate_names()
-        fields = [_field(name, "covariate", name in scenario.binary_covariates) for name in names]
-        fields += [_field("x", "treatment", scenario.doses is None), _field("y", "outcome", False)]
-        return Layout(
-            fields=fields, covariates=names, treatments=["x"], outcomes=["y"], baseline=names
+        return self.scenario.layout()
+
+    @cached_property
+    def _plan(self) -> Plan:
+        event, schedule = self.layout.event, self.layout.schedule
+        periods = sum(not event.time or start < event.horizon for start in schedule) if event else 0
+        return plan_of(self.layout, periods)
+
+    @property
+    def cost(self) -> int:
+        return self._plan.visits
+
+    def draw_baseline(self, noise: Noise, at: Mapping[int, float]) -> Draw:
+        values = self.scenario.baseline(noise).round(decimals=_DECIMALS)
+        for index, value in at.items():
+            values[index] = value
+        return Draw(values.T, torch.empty(noise.rows, 0))
+
+    def follow(
+        self, subjects: Draw, noise: Noise, policy: Policy, extras: Collection[Extra] = ()
+    ) -> Course:
+        course = Course.blank(self._plan, subjects.values)
+        return run(
+            self._plan, _Walk(self.scenario, Moment(course, noise, 0)), course, policy, extras
         )
 
-    def draw_covariates(self, noise: Noise, at: Mapping[int, float]) -> Draw:
-        return Draw(
-            self.scenario.covariates(noise).round(decimals=_DECIMALS).T, torch.empty(noise.rows, 0)
+    def observe(self, course: Course, noise: Noise) -> Seen:
+        return self.scenario.observe(course, noise)
+
+
+@dataclass(frozen=True)
+class _Walk:
+    scenario: Scenario
+    start: Moment
+
+    def _now(self, visit: int) -> Moment:
+        return replace(self.start, visit=visit)
+
+    def _columns(self, columns: Sequence[Tensor]) -> Tensor:
+        none = self.start.baseline[:0]
+        return torch.cat([none, *(column[None] for column in columns)]).round(decimals=_DECIMALS).T
+
+    def assign(self, visit: int, due: list[int], forced: Treatments) -> Treatments:
+        free = [index for index in due if index not in forced]
+        drawn = self._columns(
+            [self.scenario.treatment_at(self._now(visit), index) for index in free]
         )
+        return {**forced, **dict(zip(free, drawn.T, strict=True))}
 
-    def assign(self, subjects: Draw, noise: Noise, forced: Mapping[int, Tensor]) -> Tensor:
-        if forced:
-            return forced[0][:, None]
-        return self.scenario.treatment(subjects.values.T, noise).round(decimals=_DECIMALS)[:, None]
+    def measure(self, visit: int) -> Tensor:
+        return self._columns(self.scenario.covariates_at(self._now(visit)))
 
-    def respond(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        outcome = self.scenario.outcome(
-            subjects.values.T, treatments[:, 0], noise.normal("y", 1)[0]
-        )
-        return outcome.round(decimals=_DECIMALS)[:, None]
+    def respond(self, visit: int, means: Tensor | None) -> Tensor:
+        if (outcome := self.scenario.outcome_at(self._now(visit))) is None:
+            return self._columns(())
+        if means is not None:
+            means[:, 0] = outcome[1]
+        return self._columns(outcome[:1])
 
-    def find_missing(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        return torch.zeros(len(treatments), 1, dtype=torch.bool)
+    def endure(self, period: int) -> tuple[Tensor, Tensor]:
+        return self.scenario.end_in(self._now(period)), torch.zeros_like(self.start.course.cause)
 
-    def propensities(self, subjects: Draw) -> Tensor:
-        treated = self.scenario.propensity(subjects.values.T)
+    def propensities(self, visit: int) -> Tensor:
+        treated = self.scenario.chance(self._now(visit), 0)
         return torch.stack([1 - treated, treated], 1)
-
-    def expect(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        return self.scenario.conditional_mean(subjects.values.T, treatments[:, 0])[:, None]
-
-
-def _field(name: str, role: Role, binary: bool) -> Field:
-    if binary:
-        return Field(
-            name=name, role=role, type="binary", dtype="int64", levels=[0, 1], codes=[0, 1]
-        )
-    return Field(name=name, role=role, type="continuous", dtype="float64")

@@ -1,6 +1,6 @@
 """A chain of conditionals: each variable is drawn given a context and those before it.
 
-Covariates, treatments and the missingness of outcomes are each one chain.
+Covariates, treatments, attendance and the missingness of outcomes are each one chain.
 """
 
 from collections.abc import Mapping, Sequence
@@ -71,12 +71,19 @@ class Draw:
 
 @dataclass(frozen=True)
 class Chain:
-    """The network has one unit for each member and link, members first."""
+    """The network has one unit for each member and link, members first.
+
+    `offsets` [visits, links, outputs] are added to its outputs. `strength` scales the part of them
+    that comes from the context after its first `leading` columns, which are treatments and time.
+    """
 
     variables: tuple[Variable, ...]
     context: int
     members: int
     network: Network
+    leading: int = 0
+    offsets: Tensor | None = None
+    strength: float = 1.0
 
     @cached_property
     def links(self) -> list[Link]:
@@ -93,10 +100,31 @@ class Chain:
         weights = self.network.weights.unflatten(0, (self.members, -1))[index]
         return replace(self, members=1, network=self.network.with_weights(weights))
 
-    def predict(self, link: Link, inputs: Tensor) -> Tensor:
+    def biases(self, position: int) -> Tensor:
+        """A view [members, outputs] of one link's output biases; for a state, just its logits."""
+        link = self.links[position]
+        width = self.variables[link.variable].states if link.is_state else None
+        return self.network.parts[-1][position :: len(self.links), 0, :width]
+
+    def predict(self, link: Link, inputs: Tensor, visit: int = 0) -> Tensor:
         """[members, outputs, rows] from inputs [members or 1, rows, width]."""
-        outputs = self._link_networks[link](inputs[..., : link.start])
+        network, inputs = self._link_networks[link], inputs[..., : link.start]
+        outputs = network(inputs)
+        if self.strength != 1:
+            blind = inputs.clone()
+            blind[..., self.leading : self.context] = 0
+            # Beyond 1, a dose's spread and shape stay as fitted: only its location moves further.
+            strengths = torch.full((outputs.shape[1], 1), self.strength)
+            if not link.is_state:
+                strengths[1:].clamp_(max=1)
+            outputs = torch.lerp(network(blind), outputs, strengths)
+        if self.offsets is not None:
+            outputs = outputs + self.offsets[visit, self.links.index(link), :, None]
         return outputs[:, : self.variables[link.variable].states] if link.is_state else outputs
+
+    def first_shares(self, context: Tensor, visit: int = 0) -> Tensor:
+        """[rows, states]: the probabilities of the first variable, which has only states."""
+        return self.predict(self.links[0], context[None], visit).double().softmax(1).mean(0).T
 
     def draw(
         self,
@@ -106,8 +134,10 @@ class Chain:
         forced: Mapping[int, Tensor] | None = None,
         observed: Mapping[int, float] | None = None,
         shared: tuple[Draw, int] | None = None,
+        visit: int = 0,
+        dealt: bool = False,
     ) -> Draw:
-        """One draw for each row of `context`, each from a random member.
+        """One draw for each row of `context`, each from a random member unless they are `dealt`.
 
         `forced` sets variables by intervention, so earlier ones keep their law. `observed`
         conditions on values, so earlier ones are resampled; it needs an empty context.
@@ -127,13 +157,14 @@ class Chain:
             values.copy_(source.values.T)
         # Latents come first: the leading columns of even noise are the most even.
         uniform = noise.uniform("chain", 3 * count).view(3, count, rows)
-        order = noise.order("members") if self.members > 1 else None
+        order = noise.order("members") if self.members > 1 and not dealt else None
 
         def outputs(link: Link) -> Tensor:
             seen = inputs[: link.start].T
             if order is None:
-                return self.predict(link, seen[None])[0]
-            return by_member(lambda dealt: self.predict(link, seen[dealt]), self.members, order)
+                shares = seen.unflatten(0, (self.members, -1))
+                return self.predict(link, shares, visit).transpose(0, 1).flatten(1)
+            return by_member(lambda own: self.predict(link, seen[own], visit), self.members, order)
 
         for index in range(copied, count):
             variable = self.variables[index]
@@ -162,6 +193,20 @@ class Chain:
                 )
                 inputs, values = inputs[:, kept], values[:, kept]
         return Draw(values.T, inputs.T)
+
+
+def encode_all(
+    chain: Chain, values: Tensor, context: Tensor, uniform: Tensor
+) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
+    """The inputs that the links see of given values, and each variable's states and latents."""
+    coded = [encode(*each) for each in zip(chain.variables, values.T, uniform.T, strict=True)]
+    inputs = [context]
+    for link in chain.links:
+        state, latent = coded[link.variable]
+        inputs.append(
+            chain.variables[link.variable].indicators(state) if link.is_state else latent[:, None]
+        )
+    return torch.cat(inputs, 1), coded
 
 
 def _log_ratio(

@@ -1,4 +1,4 @@
-"""Fits a chain by the log score, then matches each variable's marginal distribution."""
+"""Fits a chain by the log score."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import heads, normal
-from cohortsmith.frengression.chain import Chain, Link, encode, lay_out
+from cohortsmith.frengression import heads
+from cohortsmith.frengression.chain import Chain, Link, encode_all, lay_out
+from cohortsmith.frengression.linear_start import regress
 from cohortsmith.frengression.network import Network, new_network
-from cohortsmith.frengression.noise import Noise
 from cohortsmith.frengression.screening import screen
 from cohortsmith.frengression.training import Session, train
 from cohortsmith.frengression.variable import Variable
@@ -26,33 +26,44 @@ def fit_chain(
     held_out: Tensor,
     hidden: tuple[int, ...],
     session: Session,
+    *,
+    leading: int = 0,
+    from_linear: bool = False,
 ) -> Chain:
-    """`values` is [rows, variables]; `held_out` [members, rows] sets the ensemble's size."""
+    """`values` is [rows, variables]; `held_out` [members, rows] sets the ensemble's size.
+
+    `from_linear` starts numeric variables from a ridge regression, for a context that explains most
+    of them, as a past visit does.
+    """
     links = lay_out(variables, context.shape[1])
     width = links[-1].stop if links else context.shape[1]
     outputs = max([heads.MIXTURE_OUTPUTS, *(variable.states for variable in variables)])
-    seen = _seen_inputs(variables, links, values, context, held_out, width)
+    seen = _seen_inputs(variables, links, values, context, held_out, width, leading)
     network = new_network(len(seen), (width, *hidden, outputs), session.generator, seen)
-    chain = Chain(tuple(variables), context.shape[1], len(held_out), network)
+    chain = Chain(tuple(variables), context.shape[1], len(held_out), network, leading)
     if not links:
         return chain
+    uniform = torch.rand(values.shape, generator=session.generator)
+    inputs, coded = encode_all(chain, values, context, uniform)
     for position, link in enumerate(links):
+        variable, (state, latent) = variables[link.variable], coded[link.variable]
         if link.is_state:
-            _state_biases(chain, position).copy_(variables[link.variable].shares.log())
-    objective = _LogScore(chain, values, context, int((~held_out[0]).sum()), session)
-    weights = train(
-        network.weights,
-        network.trainable(seen),
-        objective,
-        ~held_out,
-        held_out,
-        _RATE,
-        session.stage(0, 0.7),
-    )
-    if len(held_out) == 1 and len(values) >= _ROWS_A_SLOPE * int(seen.sum(1).max()):
-        # Stopping early weakens plain correlations too. Slopes are safe to fit on every row.
-        slopes, every = network.trainable(seen, linear_only=True), torch.ones_like(held_out)
-        weights = train(weights, slopes, objective, every, every, _RATE / 3, session.stage(0.7, 1))
+            chain.biases(position).copy_(variable.shares.log())
+        elif from_linear:
+            rows = state == len(variable.atoms)
+            _start_linear(
+                chain, position, inputs[rows, : link.start], latent[rows], held_out[:, rows]
+            )
+    objective = _LogScore(chain, inputs, coded, int((~held_out[0]).sum()), session)
+    trainable, first = network.trainable(seen), session.stage(0, 0.7)
+    weights = train(network.weights, trainable, objective, ~held_out, held_out, _RATE, first)
+    alone = len(held_out) == 1
+    own = torch.ones_like(held_out) if alone else ~held_out
+    polished = alone or (from_linear and any(link.is_state for link in links))
+    if polished and int(own[0].sum()) >= _ROWS_A_SLOPE * int(seen.sum(1).max()):
+        # Stopping early weakens plain correlations too. Slopes are safe to fit to the end.
+        slopes = network.trainable(seen, linear_only=True)
+        weights = train(weights, slopes, objective, own, own, _RATE / 3, session.stage(0.7, 1))
     return replace(chain, network=network.with_weights(weights))
 
 
@@ -63,36 +74,38 @@ def _seen_inputs(
     context: Tensor,
     held_out: Tensor,
     width: int,
+    leading: int,
 ) -> Tensor:
     """[units, inputs]: each link reads the links before it, and the context that matters to it."""
     seen = (torch.arange(width) < torch.tensor([link.start for link in links])[:, None]).float()
     seen = seen.repeat(len(held_out), 1, 1)
     for position, link in enumerate(links):
         target = variables[link.variable].features(values[:, link.variable])
-        seen[:, position, : context.shape[1]] = screen(
-            context, target, context[:, :0], ~held_out
-        ).isfinite()
+        steps = screen(context[:, leading:], target, context[:, :leading], ~held_out)
+        seen[:, position, leading : context.shape[1]] = steps.isfinite()
     return seen.flatten(0, 1)
 
 
-def _state_biases(chain: Chain, position: int) -> Tensor:
-    """A view [members, states] of the output biases of one link."""
-    states = chain.variables[chain.links[position].variable].states
-    return chain.network.parts[-1][position :: len(chain.links), 0, :states]
+def _start_linear(
+    chain: Chain, position: int, inputs: Tensor, latent: Tensor, held_out: Tensor
+) -> None:
+    line = regress(inputs, latent, chain.leading, held_out)
+    chain.network.parts[0][position :: len(chain.links), : inputs.shape[1], 0] = line.slopes
+    chain.biases(position)[:, :2] = torch.stack([line.intercepts, line.noise.log() / 2], 1)
 
 
 class _LogScore:
     def __init__(
-        self, chain: Chain, values: Tensor, context: Tensor, training_rows: int, session: Session
+        self,
+        chain: Chain,
+        inputs: Tensor,
+        coded: list[tuple[Tensor, Tensor]],
+        training_rows: int,
+        session: Session,
     ) -> None:
-        coded = [
-            encode(variable, column, torch.rand(len(column), generator=session.generator))
-            for variable, column in zip(chain.variables, values.T, strict=True)
-        ]
-        inputs, targets, scored, states = [context], [], [], []
+        targets, scored, states = [], [], []
         for link in chain.links:
             variable, (state, latent) = chain.variables[link.variable], coded[link.variable]
-            inputs.append(variable.indicators(state) if link.is_state else latent[:, None])
             targets.append(state.float() if link.is_state else latent)
             scored.append((state == len(variable.atoms)) | link.is_state)
             states.append(variable.states if link.is_state else 0)
@@ -100,8 +113,8 @@ class _LogScore:
 
         device = session.device
         self._network = chain.network
-        self._penalty = _SPARSITY / training_rows**0.5
-        self._inputs = torch.cat(inputs, 1).to(device)
+        self._penalty = _SPARSITY / max(1, training_rows) ** 0.5
+        self._inputs = inputs.to(device)
         self._targets = torch.stack(targets, 1).to(device)
         self._scored = torch.stack(scored, 1).to(device)
         self._state_units = (counts > 0).nonzero()[:, 0].to(device)
@@ -118,10 +131,7 @@ class _LogScore:
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
-        inputs = self._inputs[rows]
-        if len(rows) > 1:
-            inputs = inputs.repeat_interleave(self._targets.shape[1], 0)
-        outputs = network(inputs)
+        outputs = network(self._inputs[rows])
         targets = self._targets[rows].transpose(1, 2).flatten(0, 1)
         log_density = torch.zeros_like(targets)
         if len(units := self._state_units):
@@ -133,37 +143,3 @@ class _LogScore:
             mixed = heads.mixture_log_density(outputs.index_select(0, units), targets[units])
             log_density = log_density.index_copy(0, units, mixed)
         return -log_density * self._scored[rows].transpose(1, 2).flatten(0, 1)
-
-
-def match_marginals(chain: Chain, context: Tensor, noise: Noise) -> Chain:
-    """Corrects a fitted chain so that, over `context`, each variable has its observed law."""
-    chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
-    variables = list(chain.variables)
-    draw = chain.draw(context, noise)
-    for _ in range(2 if any(link.is_state for link in chain.links) else 0):
-        for position, link in enumerate(chain.links):
-            if link.is_state:
-                logits = chain.predict(link, draw.inputs[None, : len(context) // chain.members])
-                offsets = _offsets(logits, variables[link.variable].shares.float())
-                _state_biases(chain, position).add_(offsets)
-        draw = chain.draw(context, noise)
-    for link in chain.links:
-        variable = variables[link.variable]
-        if link.is_state or variable.scale is None:
-            continue
-        on_scale = variable.state_of(draw.values[:, link.variable]) == len(variable.atoms)
-        drawn = draw.inputs[on_scale, link.start].double()
-        if len(drawn) < 1000:
-            continue
-        # Each knot moves to where the chain's own draws reach that knot's probability.
-        moved = drawn.quantile(normal.cdf(variable.scale.latents)).cummax(0).values
-        variables[link.variable] = replace(variable, scale=replace(variable.scale, latents=moved))
-    return replace(chain, variables=tuple(variables))
-
-
-def _offsets(logits: Tensor, shares: Tensor) -> Tensor:
-    """What to add to the logits [members, states, rows] for mean probabilities of `shares`."""
-    offsets = torch.zeros_like(shares)
-    for _ in range(8):
-        offsets += (shares / (logits + offsets[:, None]).softmax(1).mean((0, 2))).log().clamp(-1, 1)
-    return offsets

@@ -31,9 +31,8 @@ def correct(
     laws = [outcome.law(part) for part in parts]
     contrasts = inputs.contrasts()[0][rows].double()
     prognosis = torch.cat([_prognosis(outcome, part) for part in parts], 2)
-    untreated = 1 + inputs.modifiers.shape[2]
-    weighted = _net_of_prognosis(
-        instruments[rows].double().mT * own[:, None], prognosis * own[:, None], untreated
+    weighted = net_of_prognosis(
+        instruments[rows].double().mT * own[:, None], prognosis * own[:, None], inputs.untreated
     )
 
     def means(shift: Tensor) -> Tensor:
@@ -64,10 +63,10 @@ def correct(
 def _prognosis(outcome: Outcome, inputs: Inputs) -> Tensor:
     """[members, 1, rows]: the median of eta at the average treatment."""
     average = replace(inputs, treatments=tuple(map(torch.zeros_like, inputs.treatments)))
-    return outcome.law(average).association(torch.zeros(1, 1, 1)).double()
+    return outcome.score(average)(torch.zeros(1, 1, 1)).double()
 
 
-def _net_of_prognosis(instruments: Tensor, prognosis: Tensor, untreated: int) -> Tensor:
+def net_of_prognosis(instruments: Tensor, prognosis: Tensor, untreated: int) -> Tensor:
     """Confounding that the assignment missed does most harm along the prognosis, so that goes.
 
     `instruments` is [members, contrasts, rows]; the first `untreated` hold no treatment.

@@ -40,6 +40,11 @@ def mixture_log_density(outputs: Tensor, latent: Tensor) -> Tensor:
     return each.logsumexp(-2) - 0.5 * math.log(2 * math.pi)
 
 
+def mixture_mean(outputs: Tensor) -> Tensor:
+    logits, means, _ = _components(outputs)
+    return (logits.softmax(-2) * means).sum(-2)
+
+
 def mixture_draw(outputs: Tensor, uniform: Tensor, standard_normal: Tensor) -> Tensor:
     logits, means, log_spreads = _components(outputs)
     chosen = pick(logits, uniform)[None]

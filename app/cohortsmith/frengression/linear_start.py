@@ -1,10 +1,11 @@
 """The linear normal model from which f and h start, so that training only adds what it lacks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression import normal
 from cohortsmith.frengression.margin import linear_margin
 from cohortsmith.frengression.network import new_network
 from cohortsmith.frengression.outcome import Inputs, Outcome
@@ -14,6 +15,7 @@ from cohortsmith.frengression.spline import SPLINE_OUTPUTS
 
 _HIDDEN = (40, 40)
 _RIDGES = (0.1, 3.0, 30.0, 300.0, 3000.0, 1e5)
+_EM_STEPS = 8
 _SPARED = (0, 2, 4, 8, 16)
 
 
@@ -22,52 +24,85 @@ class Start:
     """`trainable` has the shape of h's weights: screened-out inputs keep their linear terms."""
 
     outcome: Outcome
+    latent: Tensor
+    spread: Tensor
     residual_spread: float
     trainable: Tensor
 
 
+@dataclass(frozen=True)
+class Line:
+    """Each member's regression. `steps` ranks the inputs after the leading ones, as `screen` does."""
+
+    intercepts: Tensor
+    slopes: Tensor
+    noise: Tensor
+    steps: Tensor
+
+
 def linear_start(
     response: Response,
-    latent: Tensor,
+    values: Tensor,
     inputs: Inputs,
     held_out: Tensor,
     generator: torch.Generator,
     *,
     pre_additive: bool,
 ) -> Start:
-    members, features = len(held_out), inputs.for_association()[0]
-    treated = sum(part.shape[2] for part in inputs.treatments)
-    steps = screen(features[:, treated:], latent[:, None], features[:, :treated], ~held_out)
-    intercepts, slopes, noise = _regress(features, latent, treated, steps, held_out)
-    explained = slopes[:, treated:] @ features[:, treated:].T
-    total = (explained.var(1) + noise).sqrt()
+    ends = response.scale.encode(values)
+    latent = normal.between(*ends, torch.rand(len(values), generator=generator)).float()
+    members, features, leading = len(held_out), inputs.for_association()[0], inputs.leading
+    line = regress(features, latent, leading, held_out, None if response.levels is None else ends)
+    explained = line.slopes[:, leading:] @ features[:, leading:].T
+    total = (explained.var(1) + line.noise).sqrt()
 
     margin = linear_margin(
-        torch.cat([slopes[:, :treated], torch.zeros(members, inputs.modifiers.shape[2])], 1),
-        torch.stack([intercepts, total.log()], 1),
+        torch.cat([line.slopes[:, :leading], torch.zeros(members, inputs.modifiers.shape[2])], 1),
+        torch.stack([line.intercepts, total.log()], 1),
         pre_additive=pre_additive,
         generator=generator,
     )
-    # A pre-additive h does not read treatments: f could not extrapolate what h had learnt.
-    seen = torch.cat(
-        [torch.full((members, treated), float(not pre_additive)), steps.isfinite().float()], 1
-    )
+    seen = torch.cat([torch.ones(members, leading), line.steps.isfinite().float()], 1)
+    if pre_additive:
+        # This h does not read treatments: f could not extrapolate what h had learnt.
+        seen[:, : leading - inputs.past.shape[2]] = 0
     sizes = (features.shape[1], *_HIDDEN, SPLINE_OUTPUTS)
     association = new_network(members, sizes, generator, seen)
-    association.parts[0][:, treated:, 0] = slopes[:, treated:] / total[:, None]
-    association.parts[-1][:, 0, 1] = (noise.sqrt() / total).log()
+    association.parts[0][:, leading:, 0] = line.slopes[:, leading:] / total[:, None]
+    association.parts[-1][:, 0, 1] = (line.noise.sqrt() / total).log()
     outcome = Outcome(response, margin, association)
-    return Start(outcome, float(noise.mean().sqrt()), association.trainable(seen))
+    return Start(
+        outcome, latent, total, float(line.noise.mean().sqrt()), association.trainable(seen)
+    )
 
 
-def _regress(
-    features: Tensor, latent: Tensor, treated: int, steps: Tensor, held_out: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each member's intercept, slopes and residual variance.
+def recentre(start: Start, intervened: Inputs) -> Start:
+    """Moves into f the effect that treatments have through covariates. The fit is unchanged."""
+    features, leading = intervened.for_association(), intervened.leading
+    association = start.outcome.association.with_weights(start.outcome.association.weights.clone())
+    design = torch.cat([torch.ones(features.shape[1], 1), features[0, :, :leading]], 1).double()
+    located = association(features)[:, 0].double()
+    gram = design.T @ design + torch.eye(leading + 1)
+    moved = torch.linalg.solve(gram, design.T @ located.T).T.float()
+    association.parts[-1][:, 0, 0] -= moved[:, 0]
+    association.parts[0][:, :leading, 0] -= moved[:, 1:]
+    margin = start.outcome.margin.raised(moved * start.spread[:, None])
+    return replace(start, outcome=replace(start.outcome, margin=margin, association=association))
 
-    Held-out rows choose the ridge, and how many leading covariates it spares. It never shrinks
-    a treatment.
+
+def regress(
+    features: Tensor,
+    latent: Tensor,
+    leading: int,
+    held_out: Tensor,
+    stretches: tuple[Tensor, Tensor] | None = None,
+) -> Line:
+    """Held-out rows choose the ridge, and how many of the best inputs it spares.
+
+    It never shrinks the `leading` ones. Latents that were drawn blindly within `stretches` would
+    weaken every slope, so they are then estimated along with it, by EM.
     """
+    steps = screen(features[:, leading:], latent[:, None], features[:, :leading], ~held_out)
     design, target = (
         torch.cat([torch.ones(len(features), 1), features], 1).double(),
         latent.double(),
@@ -75,18 +110,35 @@ def _regress(
     grams = torch.stack([design[~rows].T @ design[~rows] for rows in held_out])
     moments = torch.stack([design[~rows].T @ target[~rows] for rows in held_out])
 
-    def solve(ridge: float, spared: int) -> Tensor:
+    def penalised(ridge: float, spared: int) -> Tensor:
         penalties = torch.where(steps < spared, _RIDGES[0], ridge)
-        penalties = torch.cat([torch.full((len(steps), 1 + treated), 1e-3), penalties], 1)
-        solution: Tensor = torch.linalg.solve(grams + penalties.diag_embed(), moments)
-        return solution
+        return (
+            grams
+            + torch.cat([torch.full((len(steps), 1 + leading), 1e-3), penalties], 1).diag_embed()
+        )
 
-    def squared_errors(fit: Tensor, rows: Tensor) -> Tensor:
-        return ((fit @ design.T - target).square() * rows).sum(1) / rows.sum(1).clamp(min=1)
+    def mean_over(values: Tensor, rows: Tensor) -> Tensor:
+        return (values * rows).sum(1) / rows.sum(1).clamp(min=1)
 
-    fits = (
-        solve(ridge, spared) for ridge in _RIDGES for spared in (_SPARED if steps.any() else (0,))
+    def errors(gram: Tensor) -> Tensor:
+        fit: Tensor = torch.linalg.solve(gram, moments)
+        return (fit @ design.T - target).square()
+
+    choices = (
+        penalised(ridge, spared)
+        for ridge in _RIDGES
+        for spared in (_SPARED if steps.any() else (0,))
     )
-    best = min(fits, key=lambda fit: float(squared_errors(fit, held_out).mean()))
-    noise = squared_errors(best, ~held_out).clamp(min=1e-6)
-    return best[:, 0].float(), best[:, 1:].float(), noise.float()
+    gram = min(choices, key=lambda gram: float(mean_over(errors(gram), held_out).mean()))
+    best, noise = (
+        torch.linalg.solve(gram, moments),
+        mean_over(errors(gram), ~held_out).clamp(min=1e-6),
+    )
+    for _ in range(_EM_STEPS if stretches else 0):
+        assert stretches is not None
+        means, variances = normal.truncated_moments(
+            *stretches, best @ design.T, noise.sqrt()[:, None]
+        )
+        best = torch.linalg.solve(gram, (means * ~held_out) @ design)
+        noise = mean_over((means - best @ design.T).square() + variances, ~held_out).clamp(min=0.01)
+    return Line(best[:, 0].float(), best[:, 1:].float(), noise.float(), steps)

@@ -45,6 +45,13 @@ class FlexibleMargin:
     def with_weights(self, weights: Tensor) -> "FlexibleMargin":
         return FlexibleMargin(self.network.with_weights(weights))
 
+    def raised(self, line: Tensor) -> "FlexibleMargin":
+        """By `line` [members, 1 + k]: an intercept, and slopes for the first k inputs."""
+        network = self.network.with_weights(self.weights.clone())
+        network.parts[-1][:, 0, 0] += line[:, 0]
+        network.parts[0][:, : line.shape[1] - 1, 0] += line[:, 1:]
+        return FlexibleMargin(network)
+
     def at(self, inputs: Tensor) -> Curve:
         return Curve((Spline.from_outputs(self.network(inputs)),))
 
@@ -58,6 +65,12 @@ class PreAdditiveMargin:
 
     def with_weights(self, weights: Tensor) -> "PreAdditiveMargin":
         return replace(self, weights=weights)
+
+    def raised(self, line: Tensor) -> "PreAdditiveMargin":
+        weights = self.weights.clone()
+        weights[:, self.inputs] += line[:, 0]
+        weights[:, : line.shape[1] - 1] += line[:, 1:]
+        return self.with_weights(weights)
 
     def at(self, inputs: Tensor) -> Curve:
         slopes, noise, link = self.weights[..., None].split(

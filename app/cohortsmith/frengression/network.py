@@ -27,19 +27,27 @@ class Network:
         return [part.unflatten(1, shape) for part, shape in zip(flat, shapes, strict=True)]
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """[units or 1, rows, inputs] to [units, outputs, rows]; rows come last for speed.
+        """[groups, rows, inputs] to [units, outputs, rows]; rows come last for speed.
 
-        Trailing inputs may be left off.
+        Each group of consecutive units reads the same inputs. Trailing inputs may be left off.
         """
         skip, first, *rest = self.parts
         width = inputs.shape[-1]
         if width < self.sizes[0]:
             skip, first = skip[:, :width], first[:, :width]
-        inputs = inputs.mT.expand(len(self.weights), -1, -1)
-        hidden = torch.baddbmm(rest[0].mT, first.mT, inputs)
+        units, rows = len(self.weights), inputs.shape[1]
+        # One product for a whole group, and for both paths, reads the inputs once.
+        both = torch.cat([first, skip], 2).mT
+        entered = torch.bmm(
+            both.reshape(len(inputs), both.shape[1] * units // len(inputs), width), inputs.mT
+        )
+        hidden, direct = entered.view(units, both.shape[1], rows).split(
+            [first.shape[2], skip.shape[2]], 1
+        )
+        hidden = hidden + rest[0].mT
         for matrix, bias in zip(rest[1::2], rest[2::2], strict=True):
             hidden = torch.baddbmm(bias.mT, matrix.mT, silu(hidden))
-        return torch.baddbmm(hidden, skip.mT, inputs)
+        return hidden + direct
 
     def with_weights(self, weights: Tensor) -> "Network":
         return replace(self, weights=weights)

@@ -66,6 +66,33 @@ class EvenNoise(Noise):
         return torch.cat([points, super().uniform(name, columns - even)])
 
 
+@dataclass(frozen=True)
+class MemberNoise(Noise):
+    """Even noise for rows laid out as [members, points, copies]. Copies share their noise.
+
+    Members that are `alike` share it too, so that they differ only by their weights.
+    """
+
+    members: int = 1
+    copies: int = 1
+    alike: bool = True
+
+    def uniform(self, name: str, columns: int) -> Tensor:
+        points = self.rows // (self.members * self.copies)
+        even = EvenNoise(self.seed, self.block, points, self.scope)
+        sets = [
+            even.uniform(f"{name}/{k}", columns) for k in range(1 if self.alike else self.members)
+        ]
+        return torch.stack(sets, 1)[..., None].expand(-1, self.members, -1, self.copies).flatten(1)
+
+    def order(self, name: str) -> Tensor:
+        """`by_member` deals the members' copies of one subject to one member."""
+        share = self.rows // self.members
+        subjects = Noise(self.seed, self.block, share, self.scope).order(name)
+        copies = subjects[:, None] + share * torch.arange(self.members)
+        return copies.view(self.members, share).T.flatten()
+
+
 @lru_cache(maxsize=8)
 def _sobol_cells(rows: int) -> Tensor:
     engine = torch.quasirandom.SobolEngine(_SOBOL_WIDTH, scramble=True, seed=0)

@@ -27,6 +27,17 @@ def between(low: Tensor, high: Tensor, uniform: Tensor) -> Tensor:
     return quantile(torch.lerp(cdf(low), cdf(high), uniform.to(low.dtype))).clamp(low, high)
 
 
+def truncated_moments(
+    low: Tensor, high: Tensor, mean: Tensor, spread: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a normal that is known to lie in [low, high]."""
+    start, stop = ((low - mean) / spread).clamp(-7, 5), ((high - mean) / spread).clamp(-5, 7)
+    mass = (cdf(stop) - cdf(start)).clamp(min=1e-12)
+    shift = (density(start) - density(stop)) / mass
+    variance = 1 + (start * density(start) - stop * density(stop)) / mass - shift.square()
+    return mean + spread * shift, spread.square() * variance.clamp(0, 1)
+
+
 def mean_distance(points: Tensor) -> Tensor:
     """E|point - N(0, 1)|, the closed-form half of the energy score against the normal."""
     return points * (2 * cdf(points) - 1) + 2 * density(points)

@@ -1,5 +1,6 @@
 """One outcome: Y = f(x, h(z, x, xi)), for each member of the ensemble."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import normal
+from cohortsmith.frengression.laws import Levels, integrated_mean
 from cohortsmith.frengression.margin import Curve, Margin, PreAdditiveMargin
 from cohortsmith.frengression.network import Network
 from cohortsmith.frengression.response import Response
@@ -19,87 +21,102 @@ _MOST_INTERACTIONS = 24
 class Inputs:
     """Features [members or 1, rows, width]. `covariates` includes the modifiers.
 
-    `treatments` has an entry for each treatment. `clones` holds further covariates for each
-    row, drawn with the same modifiers, where the outcome is recalibrated as it is drawn.
+    `treatments` has an entry for each treatment so far. `past` is `times` columns that say when
+    this is, then earlier treatments.
     """
 
     treatments: tuple[Tensor, ...]
+    past: Tensor
+    times: int
     modifiers: Tensor
     covariates: Tensor
-    clones: tuple[Tensor, ...] = ()
+
+    @staticmethod
+    def join(parts: Sequence["Inputs"]) -> "Inputs":
+        """The rows of each in turn."""
+        columns = zip(*(part._tensors for part in parts), strict=True)
+        return parts[0]._with([torch.cat(column, 1) for column in columns])
+
+    @property
+    def _tensors(self) -> list[Tensor]:
+        return [*self.treatments, self.past, self.modifiers, self.covariates]
+
+    def _with(self, tensors: list[Tensor]) -> "Inputs":
+        *treatments, past, modifiers, covariates = tensors
+        return Inputs(tuple(treatments), past, self.times, modifiers, covariates)
 
     def take(self, rows: Tensor) -> "Inputs":
         """From shared rows to the rows [members or 1, batch]."""
-        return Inputs(
-            tuple(part[0][rows] for part in self.treatments),
-            self.modifiers[0][rows],
-            self.covariates[0][rows],
-            tuple(clone[0][rows] for clone in self.clones),
-        )
+        return self._with([part[0][rows] for part in self._tensors])
+
+    def dealt(self, members: int) -> "Inputs":
+        """From rows that lie member by member."""
+        return self._with([part[0].unflatten(0, (members, -1)) for part in self._tensors])
+
+    @property
+    def leading(self) -> int:
+        """How many of h's inputs are set by an intervention. They are never shrunk or screened."""
+        return sum(part.shape[2] for part in (*self.treatments, self.past))
+
+    @property
+    def untreated(self) -> int:
+        """How many contrasts hold no present treatment."""
+        return 1 + self.modifiers.shape[2] + self.past.shape[2]
 
     def for_margin(self) -> Tensor:
-        return torch.cat([*self.treatments, self.modifiers], 2)
+        return torch.cat([*self.treatments, self.past, self.modifiers], 2)
 
-    def for_association(self, covariates: Tensor | None = None) -> Tensor:
-        return torch.cat(
-            [*self.treatments, self.covariates if covariates is None else covariates], 2
-        )
+    def for_association(self) -> Tensor:
+        return torch.cat([*self.treatments, self.past, self.covariates], 2)
 
     def contrasts(self) -> Tensor:
-        """The directions in which the mean is corrected: 1, modifiers, treatments, products."""
+        """The directions in which a fit is corrected: the untreated, treatments, and products."""
         pairs = [*combinations(self.treatments, 2), *((t, self.modifiers) for t in self.treatments)]
+        if sum(a.shape[2] * b.shape[2] for a, b in pairs) > _MOST_INTERACTIONS:
+            pairs = []
+        # Centred, so that they are each time's departure from the effect on average.
+        times = self.past[..., : self.times] - 1 / (self.times + 1)
+        pairs += [(part, times) for part in self.treatments]
         products = [(a[..., :, None] * b[..., None, :]).flatten(2) for a, b in pairs]
-        if sum(product.shape[2] for product in products) > _MOST_INTERACTIONS:
-            products = []
         ones = self.modifiers.new_ones(*self.modifiers.shape[:2], 1)
-        return torch.cat([ones, self.modifiers, *self.treatments, *products], 2)
+        return torch.cat([ones, self.modifiers, self.past, *self.treatments, *products], 2)
 
 
 @dataclass(frozen=True)
 class Law:
-    """The law of an outcome for each member and row, as an increasing function of xi."""
+    """The law of an outcome for each member and row, as an increasing function of xi.
+
+    Without an `association` it is the margin alone, a function of eta.
+    """
 
     response: Response
     margin: Curve
-    association: Spline
-    clones: tuple[Spline, ...] = ()
+    association: Spline | None = None
 
-    def eta(self, xi: Tensor) -> Tensor:
-        """h's output, mapped through its own distribution among the clones if there are any.
+    def latents(self, xi: Tensor) -> Tensor:
+        return self.margin(self.association(xi) if self.association else xi)
 
-        The subject is one of the m + 1, at random as far as anyone can tell, so the score is a
-        draw from their equal mixture. That mixture's distribution function makes it exactly
-        uniform, for any m.
-        """
-        score = self.association(xi)
-        if not self.clones:
-            return score
-        below = sum((normal.cdf(clone.inverse(score)) for clone in self.clones), normal.cdf(xi))
-        return normal.quantile(below / (len(self.clones) + 1))
-
-    def values(self, xi: Tensor) -> Tensor:
-        """[members, draws, rows], from xi of that shape or with 1 along any axis."""
-        return self.response.scale.decode(self.margin(self.eta(xi)))
+    def values(self, normals: Tensor) -> Tensor:
+        return self.response.scale.decode(self.latents(normals))
 
     def xi_at(self, latent: Tensor) -> Tensor:
-        """The xi that gives this latent, before any recalibration."""
-        return self.association.inverse(self.margin.inverse(latent))
+        eta = self.margin.inverse(latent)
+        return self.association.inverse(eta) if self.association else eta
 
     def exceedance(self) -> Tensor:
         """[members, levels - 1, rows]: the probability of lying above each threshold."""
-        return normal.cdf(-self.xi_at(self.response.thresholds.to(self.association.slopes.device)))
+        device = self.margin.splines[0].slopes.device
+        return normal.cdf(-self.xi_at(self.response.thresholds.to(device)))
 
-    @property
-    def has_closed_form(self) -> bool:
-        return self.response.levels is not None and not self.clones
+    def discrete(self) -> Levels | None:
+        levels = self.response.levels
+        return None if levels is None else Levels(levels, self.exceedance())
+
+    def exact_mean(self) -> Tensor | None:
+        return levels.mean() if (levels := self.discrete()) else None
 
     def mean(self, nodes: int = 48) -> Tensor:
-        """[members, rows]."""
-        if (levels := self.response.levels) is not None and self.has_closed_form:
-            return levels[0] + levels.diff() @ self.exceedance().double()
-        points, weights = normal.quadrature(nodes)
-        parts = zip(points.split(8), weights.double().split(8), strict=True)
-        return torch.stack([shares @ self.values(xi[None, :, None]) for xi, shares in parts]).sum(0)
+        return integrated_mean(self, nodes)
 
 
 @dataclass(frozen=True)
@@ -113,7 +130,7 @@ class Outcome:
 
     @property
     def keeps_margin(self) -> bool:
-        """Whether f stands as it is, so that h alone is recalibrated, against clones."""
+        """Whether f stands as it is, so that h alone is recalibrated."""
         return isinstance(self.margin, PreAdditiveMargin)
 
     def curve(self, inputs: Inputs) -> Curve:
@@ -122,9 +139,9 @@ class Outcome:
             return curve
         return curve.shifted((inputs.contrasts() @ self.correction[:, :, None]).mT)
 
+    def score(self, inputs: Inputs) -> Spline:
+        """h, as a function of xi."""
+        return Spline.from_outputs(self.association(inputs.for_association()))
+
     def law(self, inputs: Inputs) -> Law:
-        own, *clones = (
-            Spline.from_outputs(self.association(inputs.for_association(covariates)))
-            for covariates in (None, *(inputs.clones if self.keeps_margin else ()))
-        )
-        return Law(self.response, self.curve(inputs), own, tuple(clones))
+        return Law(self.response, self.curve(inputs), self.score(inputs))

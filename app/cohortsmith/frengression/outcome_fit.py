@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import normal
-from cohortsmith.frengression.linear_start import linear_start
+from cohortsmith.frengression.linear_start import Start
 from cohortsmith.frengression.outcome import Inputs, Law, Outcome
-from cohortsmith.frengression.response import Response
 from cohortsmith.frengression.spline import Spline
 from cohortsmith.frengression.training import Session, train
 
@@ -19,23 +18,14 @@ _SPARSITY = 0.2
 
 
 def fit_outcome(
-    response: Response,
-    values: Tensor,
+    start: Start,
     inputs: Inputs,
-    intervened: Inputs,
+    intervened: tuple[Inputs, Inputs],
     held_out: Tensor,
     session: Session,
-    *,
-    pre_additive: bool,
 ) -> Outcome:
     """`intervened` pairs real treatments with two independent draws of covariates from g."""
-    ends = response.scale.encode(values)
-    latent = normal.between(*ends, torch.rand(len(values), generator=session.generator)).float()
-    start = linear_start(
-        response, latent, inputs, held_out, session.generator, pre_additive=pre_additive
-    )
-    outcome = start.outcome
-    objective = _EnergyScore(outcome, latent, inputs, intervened, start.residual_spread, session)
+    outcome, objective = start.outcome, _EnergyScore(start, inputs, intervened, session)
     weights = torch.cat([outcome.margin.weights, outcome.association.weights], 1)
     trainable = torch.cat([torch.ones_like(outcome.margin.weights), start.trainable], 1)
     return _with_weights(
@@ -57,27 +47,19 @@ class _EnergyScore:
     """In units of the starting model's score, so that one rate and one penalty suit any data."""
 
     def __init__(
-        self,
-        start: Outcome,
-        latent: Tensor,
-        inputs: Inputs,
-        intervened: Inputs,
-        residual: float,
-        session: Session,
+        self, start: Start, inputs: Inputs, intervened: tuple[Inputs, Inputs], session: Session
     ) -> None:
-        device, response = session.device, start.response
-        self._start, self._session = start, session
+        device, response, latent = session.device, start.outcome.response, start.latent
+        self._start, self._session = start.outcome, session
         self._limits = response.censoring_points
         self._latent = latent.to(device)
         self._for_margin = inputs.for_margin()[0].to(device)
         self._for_association = inputs.for_association()[0].to(device)
-        self._pairs = torch.stack(
-            [intervened.for_association(z)[0] for z in (intervened.covariates, *intervened.clones)]
-        ).to(device)
+        self._pairs = torch.stack([each.for_association()[0] for each in intervened]).to(device)
         self._thresholds = response.thresholds.to(device) if response.levels is not None else None
-        self._treated = sum(part.shape[2] for part in inputs.treatments)
+        self._leading = inputs.leading
         self._penalty = _SPARSITY / len(latent) ** 0.5
-        self._unit = max(residual, 0.02) / 2
+        self._unit = max(start.residual_spread, 0.02) / 2
         if response.levels is not None:
             below = normal.cdf(response.thresholds)
             self._unit = float((below * (1 - below)).sum()) * 2
@@ -90,7 +72,7 @@ class _EnergyScore:
         outcome = _with_weights(self._start, weights)
         energy = self._energy(outcome, rows, self._stratified(len(rows))).mean(1).sum()
         calibration = self._calibration(outcome, rows.shape[1] // 4)
-        sparsity = outcome.association.input_norms()[:, self._treated :].sum()
+        sparsity = outcome.association.input_norms()[:, self._leading :].sum()
         return (energy + CALIBRATION_WEIGHT * calibration).add(sparsity, alpha=self._penalty)
 
     def _stratified(self, count: int) -> Tensor:
@@ -110,7 +92,7 @@ class _EnergyScore:
             above = (observed > self._thresholds).float()
             return (law.exceedance() - above).square().sum(1) / self._unit
         # Draws increase with xi, so E|Y - y| - E|Y - Y'| / 2 is twice the mean pinball loss.
-        drawn = law.margin(law.association(normal.quantile(probabilities)))
+        drawn = law.latents(normal.quantile(probabilities))
         error = observed.clamp(*self._limits) - drawn.clamp(*self._limits)
         return 2 * (error * probabilities + (-error).relu()).mean(1) / self._unit
 

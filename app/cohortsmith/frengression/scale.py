@@ -28,20 +28,20 @@ class Scale:
     grid: Grid
 
     def decode(self, latent: Tensor) -> Tensor:
-        values = _interpolate(latent.double(), self.latents, self.values, right=True)
+        values = interpolate(latent.double(), self.latents, self.values, right=True)
         return self.grid.snap(values.clamp(self.limits[0], self.limits[1]))
 
     def encode(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The ends of the stretch of latents that decode to each value."""
         least, most = self.limits
         values, half = values.clamp(least, most), self.grid.step / 2
-        low = _interpolate(values - half, self.values, self.latents, right=False)
-        high = _interpolate(values + half, self.values, self.latents, right=True)
+        low = interpolate(values - half, self.values, self.latents, right=False)
+        high = interpolate(values + half, self.values, self.latents, right=True)
         low = torch.where(values <= least, -math.inf, low)
         return low, torch.where(values >= most, math.inf, high)
 
 
-def _interpolate(points: Tensor, knots: Tensor, heights: Tensor, *, right: bool) -> Tensor:
+def interpolate(points: Tensor, knots: Tensor, heights: Tensor, *, right: bool) -> Tensor:
     widths = knots.diff()
     slopes = torch.where(widths > 0, heights.diff() / widths, 0.0)
     found = torch.searchsorted(knots, points.contiguous(), right=right)

@@ -1,125 +1,116 @@
-"""A fitted frengression, and the steps by which it makes a subject."""
+"""A fitted or derived frengression as a source of subjects."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor
 
-from cohortsmith.frengression.chain import Chain, Draw
+from cohortsmith.frengression.calibration.build import Calibration
+from cohortsmith.frengression.calibration.ranks import PARTICLES, CloneRanks, Ranks, TableRanks
+from cohortsmith.frengression.calibration.walk import CalibratedWalk, Target
+from cohortsmith.frengression.chain import Draw
+from cohortsmith.frengression.course import Course, Extra, Policy, Seen, Walker, run
 from cohortsmith.frengression.folds import MEMBERS
-from cohortsmith.frengression.noise import Noise, by_member
-from cohortsmith.frengression.outcome import Inputs, Outcome
-from cohortsmith.frengression.variable import features
-
-_CLONES = 31
-_ROWS_AT_ONCE = 2048
-
-
-class Simulator(Protocol):
-    """The steps of one visit, in causal order. Values are [rows, columns].
-
-    Calls that share a `noise` concern the same subjects, which is what ties the arms together.
-    """
-
-    def draw_covariates(self, noise: Noise, at: Mapping[int, float]) -> Draw: ...
-
-    def assign(self, subjects: Draw, noise: Noise, forced: Mapping[int, Tensor]) -> Tensor: ...
-
-    def respond(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor: ...
-
-    def find_missing(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        """Which outcomes go unobserved."""
-
-    def propensities(self, subjects: Draw) -> Tensor:
-        """The probability of each level of the first treatment."""
-
-    def expect(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        """The mean of each outcome, given covariates and treatments."""
+from cohortsmith.frengression.model import Frengression
+from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.observation import observe
+from cohortsmith.frengression.walk import Walk, Watcher
 
 
 @dataclass(frozen=True)
-class Frengression:
-    """g is `covariates` and `assignment`; each of `outcomes` holds its f and h.
+class Simulation:
+    """`model` is `fitted` with any of its past replaced. `targets` stand in f's place."""
 
-    The first `modifiers` covariates are those that the margin is conditional on.
-    """
+    model: Frengression
+    fitted: Frengression
+    calibration: Calibration | None = None
+    targets: Mapping[int, Target] = field(default_factory=dict)
 
-    covariates: Chain
-    modifiers: int
-    assignment: Chain
-    outcomes: tuple[Outcome, ...]
-    noise_factor: Tensor
-    missingness: Chain
+    @property
+    def cost(self) -> int:
+        return self.cost_of(margins_alone=False)
 
-    def draw_covariates(self, noise: Noise, at: Mapping[int, float]) -> Draw:
+    def cost_of(self, *, margins_alone: bool) -> int:
+        particles = 1
+        if (calibration := self.calibration) is not None:
+            pins = {pin for target in self.targets.values() for pin in target.pins}
+            live = 0 if self.fitted.is_pre_additive else len(pins) - len(calibration.anchors)
+            particles = max(
+                1, PARTICLES * (live + (calibration.cells is None and not margins_alone))
+            )
+        return self.model.design.plan.visits * particles
+
+    def draw_baseline(self, noise: Noise, at: Mapping[int, float]) -> Draw:
         no_context = torch.empty(noise.rows, 0)
-        return self.covariates.draw(no_context, noise.within("covariates"), observed=at)
+        return self.model.baseline.draw(no_context, noise.within("covariates"), observed=at)
 
-    def assign(self, subjects: Draw, noise: Noise, forced: Mapping[int, Tensor]) -> Tensor:
-        if len(forced) == len(self.assignment.variables):
-            return torch.stack([forced[index] for index in sorted(forced)], 1)
-        # Its members are dealt apart from the outcome's; a shared one would be a confounder.
-        context = features(self.covariates.variables, subjects.values)
-        return self.assignment.draw(context, noise.within("assignment"), forced=forced).values
+    def follow(
+        self, subjects: Draw, noise: Noise, policy: Policy, extras: Collection[Extra] = ()
+    ) -> Course:
+        """Deals subjects to members at random. A few are doubled to even out the shares."""
+        order = noise.order("members")
+        rows = -(-noise.rows // MEMBERS) * MEMBERS
+        dealt = order[torch.arange(rows) % noise.rows].view(-1, MEMBERS).T.flatten()
+        course = self.follow_dealt(subjects.take(dealt), replace(noise, rows=rows), policy, extras)
+        places = torch.arange(rows).view(MEMBERS, -1).T.flatten()[: noise.rows]
+        return course.take(torch.empty_like(order).scatter_(0, order, places))
 
-    def respond(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        inputs = self.inputs(subjects.values, treatments, self.clones(subjects, noise))
-        xi = self.noise_factor @ noise.normal("xi", len(self.outcomes))
+    def follow_dealt(
+        self,
+        subjects: Draw,
+        noise: Noise,
+        policy: Policy,
+        extras: Collection[Extra] = (),
+        watcher: Watcher | None = None,
+        *,
+        margins_alone: bool = False,
+    ) -> Course:
+        """For subjects that lie member by member.
 
-        def run(rows: Tensor) -> Tensor:
-            dealt = inputs.take(rows)
-            pairs = zip(self.outcomes, xi, strict=True)
-            return torch.cat([y.law(dealt).values(own[rows][:, None]) for y, own in pairs], 1)
-
-        return by_member(run, MEMBERS, noise.order("outcome members")).T
-
-    def find_missing(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        if not self.missingness.links:
-            return torch.zeros(len(treatments), len(self.outcomes), dtype=torch.bool)
-        context = self.inputs(subjects.values, treatments).for_association()[0]
-        return self.missingness.draw(context, noise.within("missingness")).values > 0
-
-    def propensities(self, subjects: Draw) -> Tensor:
-        context = features(self.covariates.variables, subjects.values)[None]
-        logits = self.assignment.predict(self.assignment.links[0], context)
-        return logits.double().softmax(1).mean(0).T
-
-    def expect(self, subjects: Draw, treatments: Tensor, noise: Noise) -> Tensor:
-        inputs = self.inputs(subjects.values, treatments, self.clones(subjects, noise))
-        parts = [inputs.take(rows[None]) for rows in torch.arange(noise.rows).split(_ROWS_AT_ONCE)]
-        means = [torch.cat([y.law(part).mean().mean(0) for part in parts]) for y in self.outcomes]
-        return torch.stack(means, 1)
-
-    def inputs(
-        self, covariates: Tensor, treatments: Tensor, clones: tuple[Tensor, ...] = ()
-    ) -> Inputs:
-        variables = self.covariates.variables
-        columns = zip(self.assignment.variables, treatments.T, strict=True)
-        return Inputs(
-            tuple(variable.features(column)[None] for variable, column in columns),
-            features(variables[: self.modifiers], covariates)[None],
-            features(variables, covariates)[None],
-            clones,
+        With `margins_alone`, prescribed outcomes come straight from f. That is their law where
+        treatments are fixed and subjects are chosen by nothing but their modifiers.
+        """
+        plan = self.model.design.plan
+        course = Course.blank(plan, subjects.values)
+        return run(
+            plan,
+            self._walker(subjects, course, noise, watcher, margins_alone),
+            course,
+            policy,
+            extras,
         )
 
-    def clones(self, subjects: Draw, noise: Noise) -> tuple[Tensor, ...]:
-        """Features of other subjects with the same modifiers, where an outcome needs them."""
-        if not any(outcome.keeps_margin for outcome in self.outcomes):
-            return ()
+    def _walker(
+        self,
+        subjects: Draw,
+        course: Course,
+        noise: Noise,
+        watcher: Watcher | None,
+        margins_alone: bool,
+    ) -> Walker:
+        if (calibration := self.calibration) is None:
+            return Walk(self.model, subjects.values, noise, watcher)
+        ranks: Ranks | None = None
+        if margins_alone or calibration.cells:
+            walk = Walk(self.model, subjects.values, noise)
+            if calibration.cells and not margins_alone:
+                ranks = TableRanks(calibration.cells, dict(calibration.tables), course)
+        else:
+            walk = self._with_clones(subjects, noise)
+            ranks = CloneRanks(walk)
+        anchors = calibration.anchors_for(self.fitted, course, noise)
+        return CalibratedWalk(
+            walk, course, noise, self.targets, anchors, calibration.dependence, ranks, watcher
+        )
+
+    def _with_clones(self, subjects: Draw, noise: Noise) -> Walk:
         # Plain noise: even points are not independent of each other.
-        fresh = Noise(noise.seed, noise.block, len(subjects.values), noise.scope)
-        if self.modifiers:
-            return tuple(self.clone(subjects, fresh.within(f"clone {k}")) for k in range(_CLONES))
-        pool = self.clone(
-            subjects.take(torch.arange(fresh.rows + _CLONES) % fresh.rows),
-            replace(fresh, rows=fresh.rows + _CLONES).within("clones"),
-        )
-        return tuple(pool[:, k : k + fresh.rows] for k in range(_CLONES))
+        own = Noise(noise.seed, noise.block, noise.rows * PARTICLES, f"{noise.scope}/clones")
+        rows = torch.arange(noise.rows).view(MEMBERS, 1, -1).expand(-1, PARTICLES, -1)
+        shared = (subjects.take(rows.flatten()), self.model.design.modifiers)
+        values = self.model.baseline.draw(torch.empty(own.rows, 0), own, shared=shared).values
+        values.unflatten(0, rows.shape)[:, 0] = subjects.values.unflatten(0, (MEMBERS, -1))
+        return Walk(self.model, values, own)
 
-    def clone(self, subjects: Draw, noise: Noise) -> Tensor:
-        """[1, rows, width]: features of fresh covariates with each subject's modifiers."""
-        no_context = torch.empty(noise.rows, 0)
-        drawn = self.covariates.draw(no_context, noise, shared=(subjects, self.modifiers))
-        return features(self.covariates.variables, drawn.values)[None]
+    def observe(self, course: Course, noise: Noise) -> Seen:
+        return observe(self.model, course, noise)

@@ -39,7 +39,7 @@ class Spline:
 
     def inverse(self, heights: Tensor) -> Tensor:
         segments = self.slopes.shape[1]
-        segment = torch.zeros((), dtype=torch.uint8, device=heights.device)
+        segment = torch.zeros(1, 1, 1, dtype=torch.uint8, device=heights.device)
         with torch.no_grad():
             for k in range(1, segments):
                 knot = (k - segments / 2) * self.width
@@ -51,6 +51,9 @@ class Spline:
     def shifted(self, shift: Tensor) -> "Spline":
         """Raised by `shift` [members, 1, rows]."""
         return replace(self, intercepts=self.intercepts + shift)
+
+    def first(self, rows: int) -> "Spline":
+        return Spline(self.intercepts[..., :rows], self.slopes[..., :rows], self.width)
 
     def _lines(self, segment: Tensor) -> tuple[Tensor, Tensor]:
         members, rows = len(self.slopes), max(self.intercepts.shape[2], segment.shape[2])

@@ -13,7 +13,7 @@ _CHECK_EVERY = 20
 _AVERAGING = 0.08
 _PATIENCE = 3
 _RATE_CUTS = 2
-_MOST_HELD_OUT = 8192
+_UNIT_ROWS = 11 * 1024
 _SCORED_AT_ONCE = 1024
 
 
@@ -55,7 +55,9 @@ def train(
     `weights` and the mask `trainable` are [units, size]; both sets of rows are [members, rows].
     What is scored and kept is a running average, which is free of most optimiser noise.
     """
-    batches, judge = _Batches(training, session), _Judge(objective, judged, session)
+    # Many units at once take fewer rows each, so that a step costs about the same.
+    most = max(128, _UNIT_ROWS // len(weights))
+    batches, judge = _Batches(training, most, session), _Judge(objective, judged, 8 * most, session)
     live = weights.to(session.device).clone().requires_grad_()
     trainable = trainable.to(session.device)
     average, best = live.detach().clone(), live.detach().clone()
@@ -124,11 +126,11 @@ class _Adam:
 
 
 class _Batches:
-    def __init__(self, training: Tensor, session: Session) -> None:
+    def __init__(self, training: Tensor, most: int, session: Session) -> None:
         self._rows, self._counts = listed_rows(training)
         self._session = session
         rows = int(self._counts.max())
-        self._size = min(1024, max(128, rows // 32)) * (2 if len(training) == 1 else 1)
+        self._size = min(1024, most, max(128, rows // 32)) * (2 if len(training) == 1 else 1)
 
     def draw(self) -> Tensor:
         shape = (len(self._rows), self._size)
@@ -140,10 +142,10 @@ class _Batches:
 class _Judge:
     """The mean held-out score of each unit."""
 
-    def __init__(self, objective: Objective, held_out: Tensor, session: Session) -> None:
+    def __init__(self, objective: Objective, held_out: Tensor, most: int, session: Session) -> None:
         shuffled = torch.randperm(held_out.shape[1], generator=session.generator)
         rows, counts = listed_rows(held_out[:, shuffled])
-        rows = shuffled[rows[:, :_MOST_HELD_OUT]]
+        rows = shuffled[rows[:, : min(most, 8192)]]
         own = (torch.arange(rows.shape[1]) < counts[:, None]).float()
         self.rows = max(1, rows.shape[1])
         self._objective = objective

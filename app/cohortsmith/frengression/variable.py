@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.scale import FEWEST_SHARING, Scale, quantile_scale
+from cohortsmith.frengression import normal
+from cohortsmith.frengression.scale import FEWEST_SHARING, Scale, linear_scale, quantile_scale
 
 Kind = Literal["nominal", "ordinal", "numeric", "dose"]
 
 _MOST_LISTED_VALUES = 12
 _SPIKE_SHARE = 0.1
 _SOFT_LIMIT = 8.0
+_MOST_COMPARED = 20_000
+_MUCH_BETTER = 0.7
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Variable:
         return len(self.shares)
 
     def state_of(self, values: Tensor) -> Tensor:
-        state = _state_of(values, self.atoms)
+        state = state_among(values, self.atoms)
         if self.scale is None and (unlisted := state == self.states).any():
             # A dose between the few that were given acts as the nearest of them.
             distances = (values[unlisted, None] - self.atoms).abs().nan_to_num(math.inf)
@@ -70,6 +73,12 @@ class Variable:
             parts.append(standard.clamp(-limit, limit))
         return torch.cat(parts).T
 
+    def normal_score(self, values: Tensor) -> Tensor:
+        """The middle of the latents that give each value, for a variable with a scale."""
+        assert self.scale is not None
+        low, high = self.scale.encode(values.nan_to_num(self.centre))
+        return normal.quantile((normal.cdf(low) + normal.cdf(high)) / 2).clamp(-4, 4).float()
+
 
 def features(variables: Sequence[Variable], values: Tensor) -> Tensor:
     """[rows, width] from values [rows, at least len(variables)]."""
@@ -97,12 +106,31 @@ def describe_variable(values: Tensor, kind: Kind) -> Variable:
             atoms, scale = spikes, quantile_scale(rest)
     if len(present) < len(values):
         atoms = torch.cat([atoms, atoms.new_tensor([math.nan])])
-    held = _state_of(values, atoms).bincount(minlength=len(atoms) + (scale is not None))
+    held = state_among(values, atoms).bincount(minlength=len(atoms) + (scale is not None))
     centre, spread = (0.0, 1.0) if kind == "nominal" else (present.mean(), present.std())
     return Variable(kind, atoms, scale, held.double() / len(values), float(centre), float(spread))
 
 
-def _state_of(values: Tensor, atoms: Tensor) -> Tensor:
+def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variable:
+    """Its own scale in place of ranks, where a linear model in the context does much better there."""
+    if variable.scale is None or not variable.atoms.isnan().all():
+        return variable
+    rows = (~values.isnan()).nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]
+    targets = torch.stack([values[rows], variable.normal_score(values[rows]).double()], 1)
+    targets, design = (targets - targets.mean(0)) / targets.std(0), context[rows].double()
+    design = design - design.mean(0)
+    slopes = torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), design.T @ targets)
+    raw, ranked = (targets - design @ slopes).var(0)
+    if raw > _MUCH_BETTER * ranked:
+        return variable
+    scale = linear_scale(values[~values.isnan()])
+    # Latents are bounded, so the unit must be wide enough to reach both ends.
+    unit = max(variable.spread, float((scale.limits - variable.centre).abs().max()) / 4.5)
+    return replace(variable, scale=replace(scale, values=variable.centre + scale.latents * unit))
+
+
+def state_among(values: Tensor, atoms: Tensor) -> Tensor:
+    """Each value's position among sorted atoms, or one past them."""
     if not len(atoms):
         return torch.zeros(len(values), dtype=torch.long)
     keys, wanted = atoms.nan_to_num(math.inf), values.nan_to_num(math.inf).contiguous()

@@ -1,100 +1,97 @@
-"""The stored form of a model: a zip of JSON and safetensors. Nothing in it is executed."""
+"""The stored form of a model: a zip of JSON and safetensors. Nothing in it is executed.
+
+An exported archive is the same zip, with the version's record as a third member.
+"""
 
 import io
 import json
 import zipfile
-from dataclasses import fields, is_dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import safetensors.torch
-from torch import Tensor
 
-from cohortsmith.errors import ConflictError
-from cohortsmith.frengression.chain import Chain
-from cohortsmith.frengression.grid import Grid
-from cohortsmith.frengression.margin import FlexibleMargin, PreAdditiveMargin
-from cohortsmith.frengression.network import Network
-from cohortsmith.frengression.outcome import Outcome
-from cohortsmith.frengression.response import Response
-from cohortsmith.frengression.scale import Scale
-from cohortsmith.frengression.simulator import Frengression
-from cohortsmith.frengression.variable import Variable
-from cohortsmith.model.fitted import FittedModel
+from cohortsmith.errors import InvalidError
+from cohortsmith.model.fitted import Derivation, FittedModel
 from cohortsmith.model.layout import Layout
+from cohortsmith.model.parts import Flattener, restore
+from cohortsmith.spec.derive import Changes
 
 FORMAT_VERSION = 1
-
-# These tags, and the classes' field names, are the format. Renaming one needs a new version.
-_PARTS: dict[str, type] = {
-    "frengression": Frengression,
-    "chain": Chain,
-    "variable": Variable,
-    "scale": Scale,
-    "grid": Grid,
-    "network": Network,
-    "outcome": Outcome,
-    "response": Response,
-    "flexible_margin": FlexibleMargin,
-    "pre_additive_margin": PreAdditiveMargin,
-}
-_TAGS = {part: tag for tag, part in _PARTS.items()}
+MANIFEST, WEIGHTS, RECORD = "model.json", "weights.safetensors", "version.json"
+_FORMAT = "cohortsmith-model"
 
 
 def pack(model: FittedModel) -> bytes:
     """The same model always gives the same bytes."""
-    tensors: dict[str, Tensor] = {}
+    parts, derivation = Flattener(), model.derivation
     manifest = {
-        "format": "cohortsmith-model",
+        "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "subjects": model.subjects,
         "identified": model.identified,
-        "layout": model.layout.model_dump(mode="json"),
-        "simulator": _flatten(model.simulator, "simulator", tensors),
+        "layout": model.columns.model_dump(mode="json"),
+        "fitted": parts.flatten(model.fitted, "fitted"),
+        "calibration": parts.flatten(model.calibration, "calibration"),
+        "derivation": derivation
+        and {
+            "changes": derivation.changes.model_dump(mode="json", exclude_none=True),
+            "model": parts.flatten(derivation.model, "derivation.model"),
+            "calibration": parts.flatten(derivation.calibration, "derivation.calibration"),
+        },
     }
-    sink = io.BytesIO()
-    with zipfile.ZipFile(sink, "w") as archive:
-        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(manifest, allow_nan=False))
-        archive.writestr(zipfile.ZipInfo("weights.safetensors"), safetensors.torch.save(tensors))
-    return sink.getvalue()
+    text = json.dumps(manifest, allow_nan=False).encode()
+    return zipped({MANIFEST: text, WEIGHTS: safetensors.torch.save(parts.tensors)})
 
 
 def unpack(data: bytes) -> FittedModel:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        manifest = json.loads(archive.read("model.json"))
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise ConflictError(
-                "newer_format", "A newer release stored this model. Upgrade cohortsmith."
-            )
-        tensors = safetensors.torch.load(archive.read("weights.safetensors"))
+    members = unzipped(data)
+    manifest = json.loads(members[MANIFEST])
+    if manifest["format"] != _FORMAT:
+        raise ValueError("its format is not a model's")
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InvalidError(
+            "newer_format",
+            f"A newer release stored this model, in format {manifest['format_version']}; this one "
+            f"reads up to {FORMAT_VERSION}. Upgrade cohortsmith.",
+        )
+    tensors = {
+        name: tensor.clone() for name, tensor in safetensors.torch.load(members[WEIGHTS]).items()
+    }
+
+    def part(node: Any) -> Any:
+        return restore(node, tensors)
+
+    derived = manifest["derivation"]
     return FittedModel(
         Layout.model_validate(manifest["layout"]),
-        _restore(manifest["simulator"], tensors),
-        manifest["subjects"],
-        manifest["identified"],
+        part(manifest["fitted"]),
+        part(manifest["calibration"]),
+        int(manifest["subjects"]),
+        bool(manifest["identified"]),
+        derived
+        and Derivation(
+            Changes.model_validate(derived["changes"]),
+            part(derived["model"]),
+            part(derived["calibration"]),
+        ),
     )
 
 
-def _flatten(value: Any, path: str, tensors: dict[str, Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        tensors[path] = value.detach().cpu().contiguous().clone()
-        return {"tensor": path}
-    if isinstance(value, tuple):
-        return [_flatten(item, f"{path}.{k}", tensors) for k, item in enumerate(value)]
-    if is_dataclass(value):
-        named = {
-            f.name: _flatten(getattr(value, f.name), f"{path}.{f.name}", tensors)
-            for f in fields(value)
-        }
-        return {"part": _TAGS[type(value)], "fields": named}
-    return value
+def zipped(members: Mapping[str, bytes]) -> bytes:
+    sink = io.BytesIO()
+    with zipfile.ZipFile(sink, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return sink.getvalue()
 
 
-def _restore(node: Any, tensors: dict[str, Tensor]) -> Any:
-    match node:
-        case {"tensor": name}:
-            return tensors[name].clone()
-        case {"part": tag, "fields": named}:
-            return _PARTS[tag](**{name: _restore(item, tensors) for name, item in named.items()})
-        case list():
-            return tuple(_restore(item, tensors) for item in node)
-    return node
+def unzipped(data: bytes) -> dict[str, bytes]:
+    """The members that a model has. They are stored as they are, so none can outgrow the file."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        entries = [
+            entry for entry in archive.infolist() if entry.filename in (MANIFEST, WEIGHTS, RECORD)
+        ]
+        if len(entries) > 3 or any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):
+            raise ValueError("it has been packed again")
+        return {entry.filename: archive.read(entry) for entry in entries}

@@ -8,18 +8,21 @@ import polars as pl
 
 from cohortsmith.errors import Notice
 from cohortsmith.model.layout import Layout, Numbers
+from cohortsmith.model.panel import Panel
 
 _FEW_EVENTS = 5
 _DOMINANT_SHARE = 0.5
 
 
-def outcome_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:
+def outcome_warnings(layout: Layout, panel: Panel) -> Iterator[Notice]:
+    frame, unit = panel.frame, "row(s)" if layout.visit else "subject(s)"
     arms = [x.encode(frame[x.name]) for x in layout.with_role("treatment") if x.levels]
     for field in layout.with_role("outcome"):
         name, values = field.name, field.encode(frame[field.name])
-        if absent := frame[name].null_count():
+        due = np.array(layout.measured[layout.outcomes.index(name)])[panel.visits]
+        if absent := int(np.isnan(values[due]).sum()):
             detail = (
-                f"{absent} subject(s) have no value of the outcome {name!r}; it is taken as "
+                f"{absent} {unit} have no value of the outcome {name!r}; it is taken as "
                 "missing at random."
             )
             yield Notice(code="missing_outcomes", detail=detail)
@@ -35,6 +38,27 @@ def outcome_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:
                 "means. If the value is a slip, mend it or leave it out with `where`."
             )
             yield Notice(code="extreme_outcome", detail=detail)
+
+
+def event_warnings(layout: Layout, panel: Panel) -> Iterator[Notice]:
+    if layout.event is None:
+        return
+    name, frame = layout.event.status, panel.frame.filter(panel.is_last)
+    struck = layout.by_name[name].encode(frame[name]) == 0
+    arms = [x.encode(frame[x.name]) for x in layout.with_role("treatment") if x.levels]
+    groups = [arm == code for arm in arms or [np.zeros(len(frame))] for code in np.unique(arm)]
+    if min(struck[group].sum() for group in groups) < _FEW_EVENTS:
+        detail = (
+            f"In some arm, fewer than {_FEW_EVENTS} subjects have the event in {name!r}, so "
+            "intervals may be too narrow."
+        )
+        yield Notice(code="few_events", detail=detail)
+    if late := int((panel.visits[panel.is_first] > 0).sum()):
+        detail = (
+            f"{late} subject(s) lack the first visit. They count as at risk from the first that "
+            "they have."
+        )
+        yield Notice(code="late_entry", detail=detail)
 
 
 def modifier_warnings(layout: Layout, frame: pl.DataFrame) -> Iterator[Notice]:

@@ -4,18 +4,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
-import pyarrow as pa
 import torch
-from torch import Tensor
 
 from cohortsmith.errors import Faults, InvalidError, RefusalError, suggestion
 from cohortsmith.frengression.chain import Draw
+from cohortsmith.frengression.course import Course
 from cohortsmith.frengression.noise import Noise
 from cohortsmith.model.fitted import Population
-from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.formulas import Formula
 from cohortsmith.spec.queries import PopulationRequest
-from cohortsmith.tables.evaluation import Compiled, compile_condition
+from cohortsmith.tables.evaluation import compile_condition
 
 RAREST_SHARE = 0.001
 _PILOT_ROWS = 8192
@@ -23,30 +21,11 @@ _PILOT_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class CovariateExpression:
-    """An expression over covariates, evaluated on the values that the user will see."""
-
-    layout: Layout
-    compiled: Compiled
-
-    def evaluate(self, covariates: Tensor) -> pl.Series:
-        fields = self.layout.of(self.compiled.columns)
-        columns = [pl.Series(f.name, covariate_column(self.layout, f, covariates)) for f in fields]
-        return self.compiled.evaluate(pl.DataFrame(columns), len(covariates))
-
-
-def covariate_column(layout: Layout, field: Field, covariates: Tensor) -> pa.Array:
-    if field.role == "constant":
-        return field.constant(len(covariates))
-    return field.decode(covariates[:, layout.covariates.index(field.name)].numpy())
-
-
-@dataclass(frozen=True)
 class Eligibility:
     """`at` is keyed by position among the covariates."""
 
     population: Population
-    given: CovariateExpression | None
+    given: Formula | None
     at: dict[int, float]
 
     @staticmethod
@@ -58,7 +37,7 @@ class Eligibility:
             with faults.at(where, "given"):
                 operands = {field.name: field.operand for field in layout.of(layout.baseline)}
                 condition = compile_condition(request.given, operands, "a baseline covariate")
-                given = CovariateExpression(layout, condition)
+                given = Formula(layout, condition)
         modifiers = {field.name: field for field in layout.with_role("modifier")}
         for name, value in request.at.items():
             with faults.at(where, "at", name):
@@ -77,6 +56,12 @@ class Eligibility:
         return Eligibility(population, given, at)
 
     @property
+    def covariates_named(self) -> list[str]:
+        """Those that `given` selects on, other than modifiers."""
+        named = self.population.layout.of(self.given.compiled.columns) if self.given else []
+        return [field.name for field in named if field.role == "covariate"]
+
+    @property
     def is_outside(self) -> bool:
         layout = self.population.layout
         return any(
@@ -86,10 +71,12 @@ class Eligibility:
 
     def draw(self, noise: Noise) -> Draw:
         """Those of a block's subjects who qualify."""
-        subjects = self.population.simulator.draw_covariates(noise, self.at)
+        subjects = self.population.simulator.draw_baseline(noise, self.at)
         if self.given is None:
             return subjects
-        return subjects.take(torch.tensor(self.given.evaluate(subjects.values).to_numpy()))
+        return subjects.take(
+            torch.tensor(self.given.evaluate(Course.of_baseline(subjects.values), 0).to_numpy())
+        )
 
     def share(self, where: str) -> float:
         """The share who qualify. A fixed seed makes the refusal the same for every request."""

@@ -1,10 +1,16 @@
 """What is known of a cohort's source, whether it is a fitted model or a built-in scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
-from cohortsmith.frengression.simulator import Frengression, Simulator
+from cohortsmith.frengression.calibration.build import Calibration
+from cohortsmith.frengression.course import Simulator
+from cohortsmith.frengression.model import Frengression
+from cohortsmith.frengression.simulator import Simulation
 from cohortsmith.model.layout import Layout
+from cohortsmith.model.margins import margin_targets, with_margins
+from cohortsmith.spec.derive import Changes
 
 
 class Population(Protocol):
@@ -16,10 +22,52 @@ class Population(Protocol):
 
 
 @dataclass(frozen=True)
-class FittedModel:
-    """`identified` is false where covariates all but determine a treatment."""
+class Derivation:
+    """Every change since the fit. `model` is the fitted one with those to its past made."""
 
-    layout: Layout
-    simulator: Frengression
+    changes: Changes
+    model: Frengression
+    calibration: Calibration | None
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """`columns` is the layout before any margin is replaced, and `calibration` is the fit's own.
+
+    `identified` is false where covariates all but determine a treatment.
+    """
+
+    columns: Layout
+    fitted: Frengression
+    calibration: Calibration | None
     subjects: int
     identified: bool
+    derivation: Derivation | None = None
+
+    @property
+    def changes(self) -> Changes:
+        return self.derivation.changes if self.derivation else Changes()
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether its members still differ as fits to other samples of the real population would."""
+        return not (self.changes.margin or self.changes.dependence or self.changes.population)
+
+    @cached_property
+    def layout(self) -> Layout:
+        events = (self.derivation.model if self.derivation else self.fitted).events
+        return with_margins(self.columns, self.changes, events)
+
+    @cached_property
+    def simulator(self) -> Simulation:
+        model, calibration = self.fitted, self.calibration
+        if self.derivation:
+            model, calibration = self.derivation.model, self.derivation.calibration
+        fitted = replace(self.fitted, events=model.events)
+        return Simulation(
+            model, fitted, calibration, margin_targets(self.columns, fitted, self.changes)
+        )
+
+    @cached_property
+    def as_fitted(self) -> "FittedModel":
+        return replace(self, derivation=None)

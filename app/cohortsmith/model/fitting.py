@@ -1,21 +1,27 @@
 """Fits a prepared study."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from cohortsmith.errors import InvalidError, Notice
-from cohortsmith.frengression.fit import Fit, Observations, fit_frengression
+from cohortsmith.frengression.calibration.build import calibrate
+from cohortsmith.frengression.calibration.walk import Dependence
+from cohortsmith.frengression.course import natural
+from cohortsmith.frengression.fit import Fit, Report, fit_frengression
+from cohortsmith.frengression.model import ATTENDED
 from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.simulator import Frengression
-from cohortsmith.frengression.variable import Kind
+from cohortsmith.frengression.observations import Observations
+from cohortsmith.frengression.variable import Variable
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Field
+from cohortsmith.model.margins import margin_targets
+from cohortsmith.model.observed import observations
 from cohortsmith.model.study import Prepared
+from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.study import Training
 
+FEW_AT_RISK = 10
 _LEAST_UNEXPLAINED = 0.05
 _RARE = 0.1
 _MOST_RARELY_TREATED = 0.25
@@ -27,24 +33,10 @@ def fit_model(
     *,
     seed: int,
     device: torch.device,
-    report: Callable[[str, float], None],
+    report: Report,
 ) -> tuple[FittedModel, list[Notice]]:
     """The model is on the CPU, wherever it was trained."""
-    layout = prepared.layout
-
-    def values(names: Sequence[str]) -> Tensor:
-        columns = [field.encode(prepared.frame[field.name]) for field in layout.of(names)]
-        return torch.from_numpy(np.array(columns).reshape(len(names), prepared.frame.height)).T
-
-    data = Observations(
-        covariates=values(layout.covariates),
-        covariate_kinds=tuple(map(_kind, layout.of(layout.covariates))),
-        modifiers=len(layout.with_role("modifier")),
-        treatments=values(layout.treatments),
-        treatment_kinds=tuple(map(_kind, layout.of(layout.treatments))),
-        outcomes=values(layout.outcomes),
-        discrete_outcomes=tuple(field.levels is not None for field in layout.of(layout.outcomes)),
-    )
+    layout, data = prepared.layout, observations(prepared)
     fit = fit_frengression(
         data,
         seed=seed,
@@ -53,46 +45,59 @@ def fit_model(
         max_steps=training.max_steps,
         report=report,
     )
-    _require_finite(fit.model)
-    for field, variable in zip(
-        layout.of(layout.covariates), fit.model.covariates.variables, strict=True
-    ):
-        if field.role == "modifier" and field.levels is None and variable.scale is None:
-            field.only_values = variable.atoms[~variable.atoms.isnan()].tolist()
+    note_listed_values(layout.of(layout.covariates), fit.model.baseline.variables)
+    if layout.event and (events := fit.model.events):
+        assert data.follow_up is not None
+        layout.event.horizon = float(events.time_of(events.mesh[-1]))
+        layout.event.thin_after = float(
+            events.time_of(data.follow_up.end.sort().values[-FEW_AT_RISK])
+        )
     warnings = _overlap_warnings(fit, data, layout.of(layout.treatments))
     identified = all(warning.code != "treatment_determined" for warning in warnings)
-    return FittedModel(layout, fit.model, prepared.frame.height, identified), warnings
-
-
-def _require_finite(model: Frengression) -> None:
-    """A fit that has diverged must fail, not stream NaN as if values were missing."""
-    noise = Noise(seed=0, block=0, rows=256)
-    subjects = model.draw_covariates(noise, {})
-    if not model.respond(subjects, model.assign(subjects, noise, {}), noise).isfinite().all():
+    targets = margin_targets(layout, fit.model, Changes())
+    calibration = calibrate(fit.model, fit.model, targets, Dependence()) if targets else None
+    model = FittedModel(layout, fit.model, calibration, prepared.panel.count, identified)
+    if not is_finite(model):
         raise InvalidError(
             "fit_diverged",
             "The fit did not converge. Check the study's columns for extreme values.",
         )
+    return model, warnings
 
 
-def _kind(field: Field) -> Kind:
-    if field.role == "treatment":
-        return "nominal" if field.levels else "dose"
-    if field.type == "ordinal":
-        return "ordinal"
-    return "nominal" if field.levels else "numeric"
+def note_listed_values(fields: list[Field], variables: Sequence[Variable]) -> None:
+    for field, variable in zip(fields, variables, strict=True):
+        if field.role == "modifier" and field.levels is None:
+            listed = variable.atoms[~variable.atoms.isnan()].tolist()
+            field.only_values = listed if variable.scale is None else None
+
+
+def is_finite(model: FittedModel) -> bool:
+    """A model that has diverged must fail, not stream NaN as if values were missing."""
+    noise, simulator = Noise(seed=0, block=0, rows=256), model.simulator
+    course = simulator.follow(simulator.draw_baseline(noise, {}), noise, natural)
+    simulator.observe(course, noise)
+    outcomes = course.outcomes.mT[model.fitted.measured]
+    return bool(
+        outcomes.isfinite().all()
+        and course.treatments.isfinite().all()
+        and not course.end.isnan().any()
+    )
 
 
 def _overlap_warnings(fit: Fit, data: Observations, fields: list[Field]) -> list[Notice]:
     warnings = []
-    columns = zip(
-        fields,
-        fit.model.assignment.variables,
-        data.treatments.T,
-        fit.expected_treatments,
-        strict=True,
-    )
-    for field, variable, column, expected in columns:
+    for index, (field, variable) in enumerate(
+        zip(fields, fit.model.design.treatments, strict=True)
+    ):
+        # Later decisions may follow from the first, as when nobody stops; regimes are checked then.
+        decided = data.attendance[0] == ATTENDED
+        column, expected = (
+            data.treatments[0, decided, index],
+            fit.expected_treatments[index][0, decided],
+        )
+        if (len(column.unique()) < variable.states and field.levels) or len(column.unique()) == 1:
+            continue
         actual = variable.features(column)
         unexplained = (actual - expected).square().mean(0) / actual.var(0)
         if unexplained.min() < _LEAST_UNEXPLAINED:

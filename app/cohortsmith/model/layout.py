@@ -17,7 +17,17 @@ from cohortsmith.tables.evaluation import Operand, days_since_1970
 from cohortsmith.tables.levels import find_level
 
 Numbers = NDArray[np.float64]
-Role = Literal["subject", "constant", "modifier", "covariate", "treatment", "outcome"]
+Role = Literal[
+    "subject",
+    "constant",
+    "modifier",
+    "covariate",
+    "treatment",
+    "outcome",
+    "visit",
+    "status",
+    "time",
+]
 
 _SECONDS_A_DAY = 86_400
 _FURTHEST_RANGES = 100
@@ -132,8 +142,8 @@ class Field(BaseModel):
             return pa.nulls(rows, self._arrow_type)
         return self.decode(np.zeros(rows))
 
-    def fresh_ids(self, first: int, rows: int) -> pa.Array:
-        numbers = pa.array(np.arange(first, first + rows, dtype=np.int64))
+    def fresh_ids(self, subjects: NDArray[np.int64]) -> pa.Array:
+        numbers = pa.array(subjects)
         if self.dtype not in ("string", "category"):
             return numbers
         return ("syn-" + pl.Series(numbers).cast(pl.String)).to_arrow().cast(pa.string())
@@ -162,10 +172,29 @@ class Field(BaseModel):
         )
 
 
+class EventLayout(BaseModel):
+    """The status's levels are the `causes`, the event first, and then those of censoring.
+
+    Columns in `running` describe each row's period; the others repeat the subject's final value.
+    `seen_at_censoring` says whether a subject censored at a visit's very time has that visit.
+    Follow-up ends at `horizon`, and few are left in it after `thin_after`.
+    """
+
+    status: str
+    time: str | None
+    causes: int
+    running: list[str] = []
+    seen_at_censoring: bool = False
+    horizon: float = 0.0
+    thin_after: float = 0.0
+
+
 class Layout(BaseModel):
     """`fields` are in the upload's order. The name lists are in the method's order.
 
-    `arms` lists the combinations of discrete treatments' codes that occur in the data.
+    `covariates` are drawn before anything else, and `visit_covariates` at the first visit or, if
+    `repeated`, at each. `measured` says for each outcome which visits record it. `arms` lists the
+    combinations of discrete treatments' codes that occur in the data.
     """
 
     fields: list[Field]
@@ -173,7 +202,14 @@ class Layout(BaseModel):
     treatments: list[str]
     outcomes: list[str]
     baseline: list[str]
+    visit_covariates: list[str] = []
+    early: list[str] = []
+    repeated: list[str] = []
     arms: list[list[float]] | None = None
+    visit: str | None = None
+    schedule: list[float] = [0.0]
+    measured: list[list[bool]]
+    event: EventLayout | None = None
 
     @cached_property
     def by_name(self) -> dict[str, Field]:
@@ -181,6 +217,17 @@ class Layout(BaseModel):
 
     def of(self, names: Sequence[str]) -> list[Field]:
         return [self.by_name[name] for name in names]
+
+    @property
+    def responses(self) -> list[str]:
+        """The outcomes, then the event by the name of its status."""
+        return [*self.outcomes, *([self.event.status] if self.event else [])]
+
+    def time_label(self, visit: int) -> float | str | None:
+        if self.visit is None:
+            return None
+        label = self.by_name[self.visit].label(self.schedule[visit])
+        return label if isinstance(label, str) else float(label)
 
     def with_role(self, *roles: Role) -> list[Field]:
         return [field for field in self.fields if field.role in roles]

@@ -7,18 +7,21 @@ import torch
 from torch import Tensor
 
 from cohortsmith.errors import Faults, InvalidError, Location, RefusalError, suggestion
-from cohortsmith.model.eligibility import CovariateExpression
+from cohortsmith.frengression.course import Course
+from cohortsmith.model.formulas import Formula
 from cohortsmith.model.layout import Field, Layout, Numbers
 from cohortsmith.spec.queries import Intervention, Rule, Setting
-from cohortsmith.tables.evaluation import compile_expression
 
 
 @dataclass(frozen=True)
 class Regime:
-    """`settings` is keyed by position among the treatments; `echo` has the user's own labels."""
+    """`settings` holds a value for each visit, or a rule, by position among the treatments.
+
+    `echo` has the user's own labels.
+    """
 
     layout: Layout
-    settings: dict[int, float | CovariateExpression]
+    settings: dict[int, list[float] | Formula]
     echo: Intervention
     loc: Location
 
@@ -34,28 +37,40 @@ class Regime:
                         f"{name!r} is not a treatment. {suggestion(name, layout.treatments)}"
                     )
                 field = layout.by_name[name]
-                checked = regime.settings[layout.treatments.index(name)] = _check(
+                if isinstance(setting, Rule):
+                    regime.settings[layout.treatments.index(name)] = _check_rule(
+                        setting, field, layout
+                    )
+                    regime.echo[name] = setting
+                    continue
+                codes = regime.settings[layout.treatments.index(name)] = _check_values(
                     setting, field, layout
                 )
-                regime.echo[name] = field.label(checked) if isinstance(checked, float) else setting
+                labels = [field.label(code) for code in codes]
+                regime.echo[name] = (
+                    labels if isinstance(setting, list) and len(codes) > 1 else labels[0]
+                )
         return regime
 
     @property
     def is_fixed(self) -> bool:
-        """Whether every subject gets the same value of every treatment."""
-        return sum(isinstance(s, float) for s in self.settings.values()) == len(
+        """Whether every subject gets the same values of every treatment."""
+        return sum(isinstance(s, list) for s in self.settings.values()) == len(
             self.layout.treatments
         )
 
-    def forced(self, covariates: Tensor) -> dict[int, Tensor]:
+    def policy(self, course: Course, visit: int, due: list[int]) -> dict[int, Tensor]:
         values = {}
-        for index, setting in self.settings.items():
-            field = self.layout.by_name[self.layout.treatments[index]]
-            if isinstance(setting, float):
-                values[index] = torch.full((len(covariates),), setting, dtype=torch.float64)
+        for index in self.settings.keys() & due:
+            field, setting = (
+                self.layout.by_name[self.layout.treatments[index]],
+                self.settings[index],
+            )
+            if isinstance(setting, list):
+                values[index] = torch.full_like(course.end, setting[visit])
                 continue
             try:
-                values[index] = torch.tensor(_follow(setting, field, covariates))
+                values[index] = torch.tensor(_follow(setting, field, course, visit))
             except RefusalError as refusal:
                 raise InvalidError.at(
                     "invalid_rule", [*self.loc, field.name], str(refusal)
@@ -64,7 +79,7 @@ class Regime:
 
     def is_outside(self, treatments: Tensor) -> bool:
         """Whether it sets a dose beyond the data's range, or arms that never occur together."""
-        fields = self.layout.of(self.layout.treatments)
+        fields, treatments = self.layout.of(self.layout.treatments), treatments.flatten(0, 1)
         if any(fields[k].is_outside(treatments[:, k].numpy()) for k in self.settings):
             return True
         discrete = [k for k, field in enumerate(fields) if field.levels]
@@ -72,26 +87,52 @@ class Regime:
         if self.layout.arms is None or len(chosen) < 2:
             return False
         seen = {tuple(arm[position] for position in chosen) for arm in self.layout.arms}
-        return not seen.issuperset(map(tuple, treatments[:, discrete][:, chosen].tolist()))
+        given = treatments[:: 1 + len(treatments) // 8192, discrete][:, chosen]
+        return not seen.issuperset(map(tuple, given.tolist()))
 
     def output_field(self, field: Field) -> Field:
         """A dose column widens where its own storage could not hold what was asked for."""
         setting = self.settings.get(self.layout.treatments.index(field.name))
         fits = (
-            setting is None or field.levels or (isinstance(setting, float) and field.holds(setting))
+            setting is None
+            or field.levels
+            or (isinstance(setting, list) and all(map(field.holds, setting)))
         )
         return field if fits else field.model_copy(update={"dtype": "float64"})
 
 
-def _check(setting: Setting, field: Field, layout: Layout) -> float | CovariateExpression:
-    if isinstance(setting, list):
-        if len(setting) != 1:
-            raise RefusalError(f"This study has one time point, so {field.name!r} takes one value.")
-        setting = setting[0]
-    if not isinstance(setting, Rule):
-        return field.encode_value(setting)
-    operands = {z.name: z.operand for z in layout.with_role("modifier", "covariate", "constant")}
-    rule = CovariateExpression(layout, compile_expression(setting.rule, operands, "a covariate"))
+def _check_values(setting: Setting, field: Field, layout: Layout) -> list[float]:
+    assert not isinstance(setting, Rule)
+    visits = len(layout.schedule)
+    if not isinstance(setting, list):
+        return [field.encode_value(setting)] * visits
+    if len(setting) != visits:
+        raise RefusalError(
+            f"This study has one time point, so {field.name!r} takes one value."
+            if visits == 1
+            else f"This study has {visits} visits, so {field.name!r} takes one value or {visits}."
+        )
+    codes = [field.encode_value(value) for value in setting]
+    if field.name not in layout.repeated and len(set(codes)) > 1:
+        raise RefusalError(
+            f"{field.name!r} is assigned once, and nobody in the data changes it. Give one value."
+        )
+    return codes
+
+
+def _check_rule(setting: Rule, field: Field, layout: Layout) -> Formula:
+    known = layout.with_role("modifier", "covariate", "constant")
+    if field.name in layout.early:
+        known = [z for z in known if z.name not in layout.visit_covariates]
+    else:
+        known += layout.of(layout.early)
+    past = layout.with_role("covariate", "treatment", "outcome")
+    what = (
+        "a covariate"
+        if layout.visit is None and not layout.early
+        else f"known before {field.name!r} is given"
+    )
+    rule = Formula.check(setting.rule, layout, known, past, what)
     if rule.compiled.sort == "truth" and len(field.levels or []) > 2:
         raise RefusalError(
             f"A condition chooses between two arms, but {field.name!r} has more. Make the rule "
@@ -102,8 +143,8 @@ def _check(setting: Setting, field: Field, layout: Layout) -> float | CovariateE
     return rule
 
 
-def _follow(rule: CovariateExpression, field: Field, covariates: Tensor) -> Numbers:
-    result = rule.evaluate(covariates)
+def _follow(rule: Formula, field: Field, course: Course, visit: int) -> Numbers:
+    result = rule.evaluate(course, visit)
     if rule.compiled.sort == "truth":
         result = result.fill_null(False)
         if field.levels and set(field.levels) != {0, 1}:

@@ -31,7 +31,7 @@ def resolve_field(
     """`series` holds the rows that the study uses."""
     name = column.name
     if role == "subject":
-        return _subject(column, series)
+        return Field(name=name, role=role, type="identifier", dtype=column.dtype)
     distinct = series.drop_nulls().n_unique()
     if column.problem and wishes.type not in ("categorical", "ordinal"):
         raise RefusalError(column.problem)
@@ -75,7 +75,7 @@ def resolve_field(
             )
         return field
     if kind == "ordinal" or column.ordered:
-        field.order = _ordered(column, series, wishes.order)
+        field.order = ordered_levels(column, series, wishes.order)
     levels = list(field.order or sorted_levels(series))
     codes = [float(position) for position in range(len(levels))]
     if role == "treatment" or (role == "outcome" and kind == "binary"):
@@ -94,17 +94,6 @@ def resolve_field(
     if role == "treatment":
         _check_arms(field, series, warnings)
     return field
-
-
-def _subject(column: Column, series: pl.Series) -> Field:
-    repeated = series.filter(series.is_duplicated()).drop_nulls()
-    if len(repeated):
-        raise RefusalError(
-            f"{len(repeated)} rows share their {column.name!r} with another row. Studies with "
-            "visits "
-            "are not supported; keep one row for each subject with `where`."
-        )
-    return Field(name=column.name, role="subject", type="identifier", dtype=column.dtype)
 
 
 def _natural_type(
@@ -168,7 +157,7 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bo
         raise RefusalError(f"{name!r} cannot be {kind}: {obstacle}. {cure}")
 
 
-def _ordered(column: Column, series: pl.Series, order: list[Level] | None) -> list[Level]:
+def ordered_levels(column: Column, series: pl.Series, order: list[Level] | None) -> list[Level]:
     levels = sorted_levels(series)
     if order is None and column.ordered:
         order = column.levels

@@ -1,23 +1,23 @@
 """Checks a study against its dataset, and settles everything that the study leaves open."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from cohortsmith.errors import Faults, Notice, listing, suggestion
-from cohortsmith.model.cautions import modifier_warnings, outcome_warnings
-from cohortsmith.model.layout import Field, Layout, Role
+from cohortsmith.errors import Faults, Notice, listing
+from cohortsmith.model.cautions import event_warnings, modifier_warnings, outcome_warnings
+from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.naming import assign_roles
+from cohortsmith.model.panel import Panel
 from cohortsmith.model.roles import Wishes, resolve_field
+from cohortsmith.model.selection import Loader, Selection, select_rows
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
-from cohortsmith.tables.evaluation import Operand, compile_condition
 
-FEWEST_SUBJECTS = 20
 MOST_FEATURES = 1000
-
-Loader = Callable[[Sequence[str]], pl.DataFrame]
+_FEWEST_AT_A_VISIT = 5
 
 
 @dataclass(frozen=True)
@@ -26,121 +26,95 @@ class Prepared:
 
     study: Study
     layout: Layout
-    frame: pl.DataFrame
+    panel: Panel
     dropped: int
     warnings: list[Notice]
 
 
 def prepare_study(
-    study: Study, training: Training, columns: Sequence[Column], load: Loader
+    study: Study, training: Training, columns: Sequence[Column], load: Loader, most_visits: int
 ) -> Prepared:
     """`load` reads the named columns. Raises with every fault that can be found."""
     faults, warnings = Faults("invalid_study"), list[Notice]()
     known = {column.name: column for column in columns}
-    roles = _assign_roles(study, known, faults)
-    frame = load([name for name in known if name in roles])
-    uploaded = frame.height
-    if study.where is not None:
-        with faults.at("body", "study", "where"):
-            frame = frame.filter(_selected(study.where, known, load, uploaded))
-    for name in study.treatments:
-        if name in roles and (absent := frame[name].null_count()):
-            frame = frame.filter(frame[name].is_not_null())
-            detail = (
-                f"{absent} subject(s) have no value of the treatment {name!r}, and were dropped."
-            )
-            warnings.append(Notice(code="missing_treatments", detail=detail))
-    if roles and frame.height < FEWEST_SUBJECTS:
-        faults.add(
-            ["body", "study", "where"] if study.where else ["body", "dataset"],
-            f"{frame.height} of {uploaded} rows are selected and have a treatment; a fit needs "
-            f"{FEWEST_SUBJECTS}.",
-        )
-        faults.raise_any()
-
-    fields = []
-    for name in frame.columns:
+    roles = assign_roles(study, known, faults)
+    selection = select_rows(study, known, roles, load, most_visits, faults, warnings)
+    panel, fields = selection.panel, []
+    for name in panel.frame.columns:
         role, loc = roles[name]
+        if role in ("visit", "status", "time"):
+            fields += [field for field in selection.fields if field.name == name]
+            continue
+        by_visit = name in selection.varying or role == "outcome"
+        series = panel.frame[name] if by_visit else panel.frame[name].filter(panel.is_first)
         wishes = Wishes(study.types.get(name), study.reference.get(name), study.levels.get(name))
         with faults.at("body", "study", *loc):
-            fields.append(resolve_field(known[name], frame[name], role, wishes, warnings))
+            fields.append(resolve_field(known[name], series, role, wishes, warnings))
     faults.raise_any()
-    layout = _lay_out(study, fields, frame)
+    layout = _lay_out(study, fields, selection, warnings)
     _check_whole(layout, training, faults)
-    _check_arms_have_outcomes(layout, frame, faults)
+    _check_arms_have_outcomes(layout, panel.frame, faults)
     faults.raise_any()
-    warnings += [*outcome_warnings(layout, frame), *modifier_warnings(layout, frame)]
-    return Prepared(_resolved(study, layout), layout, frame, uploaded - frame.height, warnings)
-
-
-def _assign_roles(
-    study: Study, known: dict[str, Column], faults: Faults
-) -> dict[str, tuple[Role, list[str | int]]]:
-    """Each named column's role, and where in the request it was named."""
-    lists: list[tuple[str, Role, list[str]]] = [
-        ("treatments", "treatment", study.treatments),
-        ("outcomes", "outcome", study.outcomes),
-        ("modifiers", "modifier", study.modifiers),
-        ("covariates", "covariate", study.covariates),
-        ("subject", "subject", [] if study.subject is None else [study.subject]),
+    warnings += [
+        *outcome_warnings(layout, panel),
+        *event_warnings(layout, panel),
+        *modifier_warnings(layout, panel.frame),
     ]
-    roles: dict[str, tuple[Role, list[str | int]]] = {}
-    for key, role, names in lists:
-        for position, name in enumerate(names):
-            loc: list[str | int] = [key] if role == "subject" else [key, position]
-            if name not in known:
-                faults.add(
-                    ["body", "study", *loc],
-                    f"The dataset has no column {name!r}. {suggestion(name, known)}",
-                )
-            elif name not in roles:
-                roles[name] = role, loc
-            elif (roles[name][0], role) != ("modifier", "covariate"):
-                faults.add(
-                    ["body", "study", *loc],
-                    f"{name!r} is already among the {roles[name][0]}s. Name it once.",
-                )
-    named = {name for _, _, names in lists for name in names}
-    for key in ("reference", "types", "levels"):
-        for name in getattr(study, key).keys() - named:
-            faults.add(
-                ["body", "study", key, name],
-                f"`{key}` names {name!r}, which has no role in the study. "
-                f"{suggestion(name, named)}",
-            )
-    for name in set(study.baseline or []) - {*study.covariates, *study.modifiers}:
-        faults.add(
-            ["body", "study", "baseline"], f"{name!r} is in `baseline`, so add it to `covariates`."
-        )
-    return roles
+    return Prepared(_resolved(study, layout), layout, panel, selection.dropped, warnings)
 
 
-def _selected(where: str, known: dict[str, Column], load: Loader, rows: int) -> pl.Series:
-    operands = {name: Operand(c.dtype, c.levels, c.ordered) for name, c in known.items()}
-    condition = compile_condition(where, operands, "a column of the dataset")
-    return condition.evaluate(load(condition.columns), rows)
-
-
-def _lay_out(study: Study, fields: list[Field], frame: pl.DataFrame) -> Layout:
-    by_name = {field.name: field for field in fields}
+def _lay_out(
+    study: Study, fields: list[Field], selection: Selection, warnings: list[Notice]
+) -> Layout:
+    by_name, panel = {field.name: field for field in fields}, selection.panel
+    baseline = study.baseline
+    if baseline is None:
+        fixed = [name for name in study.covariates if name not in selection.varying]
+        baseline = [] if study.early_treatments and study.visit is None else fixed
     others = [name for name in study.covariates if by_name[name].role == "covariate"]
+    later = [
+        name
+        for name in others
+        if name in selection.varying or (study.early_treatments and name not in baseline)
+    ]
     arms = [by_name[name] for name in study.treatments if by_name[name].levels]
-    codes = [field.encode(frame[field.name]) for field in arms]
+    codes = [field.encode(panel.frame[field.name]) for field in arms]
     if len(arms) < len(study.treatments):
         # A dose-response curve may leave the range that a narrow integer holds.
         for field in map(by_name.__getitem__, study.outcomes):
             if field.levels is None and "int" in field.dtype:
                 field.dtype = "int64"
+    for field in fields:
+        if field.role in ("visit", "time") and not all(map(field.holds, panel.schedule.tolist())):
+            field.dtype = "float64"
     return Layout(
         fields=fields,
-        covariates=[*study.modifiers, *others],
+        covariates=[*study.modifiers, *(name for name in others if name not in later)],
+        visit_covariates=later,
         treatments=study.treatments,
         outcomes=study.outcomes,
-        baseline=_with_modifiers(
-            study.covariates if study.baseline is None else study.baseline, study
-        ),
+        baseline=_with_modifiers(baseline, study),
+        early=study.early_treatments,
+        repeated=[name for name in (*later, *study.treatments) if name in selection.varying],
         arms=np.unique(np.stack(codes, 1), axis=0).tolist() if arms else None,
+        visit=study.visit,
+        schedule=panel.schedule.tolist(),
+        measured=[_measured(panel, name, warnings) for name in study.outcomes],
+        event=selection.event,
     )
+
+
+def _measured(panel: Panel, name: str, warnings: list[Notice]) -> list[bool]:
+    present = panel.frame[name].is_not_null().to_numpy()
+    counts = np.bincount(panel.visits[present], minlength=len(panel.schedule))
+    enough = counts >= min(_FEWEST_AT_A_VISIT, counts.max())
+    if (rare := panel.schedule[(counts > 0) & ~enough]).size:
+        detail = (
+            f"Fewer than {_FEWEST_AT_A_VISIT} subjects have {name!r} at visit(s) "
+            f"{listing(rare.tolist())}, so it is left out there."
+        )
+        warnings.append(Notice(code="outcome_rarely_measured", detail=detail))
+    return [bool(each) for each in enough]
 
 
 def _with_modifiers(names: list[str], study: Study) -> list[str]:
@@ -150,7 +124,8 @@ def _with_modifiers(names: list[str], study: Study) -> list[str]:
 
 def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
     width = sum(
-        len(field.levels or [0]) for field in layout.of([*layout.covariates, *layout.treatments])
+        len(field.levels or [0])
+        for field in layout.of([*layout.covariates, *layout.visit_covariates, *layout.treatments])
     )
     if width > MOST_FEATURES:
         faults.add(
@@ -160,6 +135,8 @@ def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
         )
     if training.margin_form == "pre_anm":
         loc = ["body", "training", "margin_form"]
+        if layout.event:
+            faults.add(loc, "`pre_anm` is for outcomes without an `event`. Use `flexible`.")
         if all(field.levels for field in layout.with_role("treatment")):
             faults.add(
                 loc, "`pre_anm` needs a continuous treatment. Use `flexible`, or set `types`."
@@ -196,6 +173,9 @@ def _resolved(study: Study, layout: Layout) -> Study:
             "covariates": _with_modifiers(study.covariates, study),
             "baseline": layout.baseline,
             "reference": {field.name: field.levels[0] for field in referenced if field.levels},
+            "visits": layout.schedule
+            if layout.visit and not layout.by_name[layout.visit].levels
+            else study.visits,
             "types": {field.name: field.type for field in layout.fields},
             "levels": study.levels
             | {

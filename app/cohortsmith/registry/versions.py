@@ -2,19 +2,21 @@
 
 import hashlib
 import re
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select, true
+from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError, NotFoundError, Notice, listing
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.blobs import Blobs
-from cohortsmith.registry.creation import Page, bad_cursor, numeric_cursor, page_of
+from cohortsmith.registry.creation import Page, Retry, bad_cursor, numeric_cursor, page_of
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import AliasRow, ModelRow, VersionRow
 from cohortsmith.spec.base import NAME_PATTERN
@@ -27,7 +29,28 @@ class Privacy(BaseModel):
     scope: Literal["none", "covariates_only", "full"] = "none"
 
 
+class Step(BaseModel):
+    """One derivation."""
+
+    parent: str
+    parent_sha256: str
+    changes: dict[str, Any]
+    population_sha256: str | None = None
+    seed: int
+    job: str
+    release: str
+
+
+class Import(BaseModel):
+    """What the archive says of itself. Its dataset, parents and jobs are another installation's."""
+
+    exported_as: str
+    imported_at: datetime
+
+
 class Lineage(BaseModel):
+    """The fit, then each step by which the version was derived from it."""
+
     dataset: str
     dataset_sha256: str
     parent: str | None = None
@@ -38,6 +61,8 @@ class Lineage(BaseModel):
     release: str
     subjects_used: int
     subjects_dropped: int
+    steps: list[Step] = []
+    imported: Import | None = None
 
 
 class VersionContent(BaseModel):
@@ -78,22 +103,46 @@ class Versions:
     def create(self, attempt: Attempt, name: str, content: VersionContent, data: bytes) -> None:
         """The version and the job's success commit together."""
         self.blobs.put(attempt.blob, data)
+        with self.database.write() as session:
+            row = self._add(session, name, content, attempt.blob, data)
+            attempt.succeed(session, {"model": f"{name}@{row.version}"})
+
+    def earlier(self, retry: Retry) -> Version | None:
+        row = retry.earlier(self.database, VersionRow)
+        return None if row is None else self.get(f"{row.name}@{row.version}")
+
+    def create_imported(
+        self, name: str, content: VersionContent, data: bytes, retry: Retry
+    ) -> Version:
+        blob = f"models/import_{secrets.token_hex(12)}.zip"
+        self.blobs.put(blob, data)
+        try:
+            with self.database.write() as session:
+                row = self._add(session, name, content, blob, data)
+                row.idempotency_key, row.fingerprint = retry.key, retry.fingerprint
+        except IntegrityError:
+            self.blobs.delete(blob)
+            if (earlier := self.earlier(retry)) is None:
+                raise
+            return earlier
+        return _show(row, [])
+
+    def _add(
+        self, session: Session, name: str, content: VersionContent, blob: str, data: bytes
+    ) -> VersionRow:
         count = self.database.upsert(
             ModelRow, {"name": name, "last_version": 1}, {"last_version": ModelRow.last_version + 1}
         )
-        with self.database.write() as session:
-            number = session.scalar(count.returning(ModelRow.last_version))
-            attempt.succeed(session, {"model": f"{name}@{number}"})
-            session.add(
-                VersionRow(
-                    name=name,
-                    version=number,
-                    blob=attempt.blob,
-                    sha256=hashlib.sha256(data).hexdigest(),
-                    privacy_scope=content.privacy.scope,
-                    description=content.model_dump(mode="json"),
-                )
-            )
+        row = VersionRow(
+            name=name,
+            version=session.scalar(count.returning(ModelRow.last_version)),
+            blob=blob,
+            sha256=hashlib.sha256(data).hexdigest(),
+            privacy_scope=content.privacy.scope,
+            description=content.model_dump(mode="json"),
+        )
+        session.add(row)
+        return row
 
     def discard_unused(self, attempt: Attempt) -> None:
         """For an attempt that has ended, however it did."""

@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 
 from cohortsmith.errors import RefusalError, suggestion
@@ -70,6 +71,17 @@ def parse(text: str) -> Node:
             "and put column names that hold spaces in backticks."
         ) from None
     return _convert(tree.body, leaves, 0)
+
+
+def reads_time(text: str, columns: Container[str]) -> bool:
+    """Whether it uses `lag`, or `time` other than as one of the columns."""
+
+    def within(node: Node) -> bool:
+        if isinstance(node, Call):
+            return node.operation == "lag" or any(map(within, node.arguments))
+        return node == Name("time") and "time" not in columns
+
+    return within(parse(text))
 
 
 def _with_placeholders(text: str) -> tuple[str, list[Constant | Name]]:

@@ -68,7 +68,12 @@ class SampleRequest(PopulationRequest):
 
 class AnalysisRequest(PopulationRequest):
     outcomes: list[str] | None = Field(None, min_length=1, description="Default: all of them.")
-    times: list[float] | None = None
+    times: list[Value] | None = Field(
+        None,
+        min_length=1,
+        max_length=500,
+        description="Default: every visit, or the end of follow-up.",
+    )
     level: float = Field(0.95, gt=0, le=0.999999)
     format: Literal["json"] | TableFormat | None = None
     quantiles: list[Probability] = Field([], max_length=101)

@@ -10,7 +10,7 @@ class Margin(BaseModel):
     do: Intervention
     outcome: str
     outcome_level: Level | None = None
-    time: float | None = None
+    time: float | str | None = None
     mean: float
     interval: tuple[float, float] | None
     mc_error: float
@@ -22,7 +22,7 @@ class Margin(BaseModel):
 class Effect(BaseModel):
     outcome: str
     outcome_level: Level | None = None
-    time: float | None = None
+    time: float | str | None = None
     measure: Measure = "difference"
     quantile: float | None = None
     treated: Intervention

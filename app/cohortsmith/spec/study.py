@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from cohortsmith.spec.base import (
     NAME_PATTERN,
@@ -15,17 +15,43 @@ from cohortsmith.spec.base import (
 )
 
 
+class Event(Request):
+    """Statuses other than `value` and those in `competing` mean censoring."""
+
+    status: str
+    value: Value = Field(description="The status that means the event.")
+    time: str | None = Field(None, description="Without it, the status is a per-visit indicator.")
+    competing: list[Value] = Field([], max_length=8)
+
+
+def _increasing(times: list[float]) -> list[float]:
+    if times != sorted(set(times)):
+        raise ValueError("List each time once, in rising order")
+    return times
+
+
+Times = Annotated[
+    list[Annotated[float, Field(gt=-1e12, lt=1e12)]],
+    Field(min_length=1, max_length=10_000),
+    AfterValidator(_increasing),
+]
+
+
 class Study(Request):
     """The roles of a dataset's columns. Columns not named are neither modelled nor returned."""
 
     treatments: list[str] = Field(min_length=1, max_length=16)
-    outcomes: list[str] = Field(min_length=1, max_length=32)
+    outcomes: list[str] = Field([], max_length=32, description="Optional beside an `event`.")
     covariates: list[str] = Field([], max_length=2000)
     modifiers: list[str] = Field(
         [], max_length=32, description="The margin is conditional on these."
     )
-    baseline: list[str] | None = Field(None, description="Covariates that `given` may name.")
+    early_treatments: list[str] = Field([], description="Those that come before the covariates.")
+    baseline: list[str] | None = Field(None, description="Covariates fixed before any treatment.")
     subject: str | None = Field(None, description="An id column; samples hold fresh ids in it.")
+    visit: str | None = Field(None, description="With `subject`: one row for each of both.")
+    visits: Times | None = Field(None, description="A schedule, to which times are mapped.")
+    event: Event | None = None
     reference: dict[str, Value] = Field({}, description="For treatments and binary outcomes.")
     types: dict[str, ColumnType] = Field({}, description="Overrides of the detected types.")
     levels: dict[str, list[Value]] = Field({}, description="Ordinal levels, lowest first.")

@@ -16,6 +16,8 @@ from cohortsmith.tables.levels import find_level
 
 Sort = Literal["number", "text", "date", "truth"]
 _MICROSECONDS_A_DAY = 86_400e6
+_LAG = "\x1f\x1e"
+TIME = f"{_LAG}time"
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
@@ -70,9 +72,23 @@ class Compiled:
         return result if len(result) == rows else result.new_from_index(0, rows)
 
 
-def compile_expression(text: str, operands: Mapping[str, Operand], what: str) -> Compiled:
-    """`what` says which columns may be named, such as "a baseline covariate"."""
-    return _Compiler(operands, what).compile(parse(text))
+def compile_expression(
+    text: str,
+    operands: Mapping[str, Operand],
+    what: str,
+    lagged: Mapping[str, Operand] | None = None,
+) -> Compiled:
+    """`what` says which columns may be named, such as "a baseline covariate".
+
+    With the columns that may be `lagged`, lags and `time` are read from columns of their own: see
+    `split_lag` and `TIME`. Without, there is one time point, and they are 0.
+    """
+    return _Compiler(operands, what, lagged).compile(parse(text))
+
+
+def split_lag(key: str) -> tuple[str, int]:
+    name, _, steps = key.partition(_LAG)
+    return name, int(steps or 0)
 
 
 def compile_condition(text: str, operands: Mapping[str, Operand], what: str) -> Compiled:
@@ -99,10 +115,30 @@ def days_since_1970(text: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
 
 
+def _typed(column: pl.Expr, dtype: str) -> Compiled:
+    if dtype in ("string", "category"):
+        return Compiled("text", column.cast(pl.String))
+    if dtype == "bool":
+        return Compiled("truth", column)
+    if dtype == "date32" or dtype.startswith("timestamp"):
+        return Compiled("date", column.dt.epoch("us") / _MICROSECONDS_A_DAY)
+    return Compiled(
+        "number", (column.cast(pl.String) if dtype == "float32" else column).cast(pl.Float64)
+    )
+
+
+def _column_name(node: Node) -> str | None:
+    match node:
+        case Name(name) | Call("lag", (Name(name), _)):
+            return name
+    return None
+
+
 @dataclass(frozen=True)
 class _Compiler:
     operands: Mapping[str, Operand]
     what: str
+    lagged: Mapping[str, Operand] | None
 
     def compile(self, node: Node) -> Compiled:
         match node:
@@ -113,10 +149,17 @@ class _Compiler:
                 return self._column(name)
             case Call("missing", (column,)):
                 return Compiled("truth", self.compile(column).expression.is_null())
-            case Call("lag", (column, _)):
-                # With one time point, every lag reaches before the first visit.
-                _number(self.compile(column))
-                return Compiled("number", pl.lit(0.0))
+            case Call("lag", (Name(name), Constant(steps))):
+                if self.lagged is None:
+                    _number(self._column(name))
+                    return Compiled("number", pl.lit(0.0))
+                if name not in self.lagged:
+                    raise RefusalError(
+                        f"{name!r} cannot be lagged here. {suggestion(name, self.lagged)}"
+                    )
+                return _typed(
+                    pl.col(f"{name}{_LAG}{min(int(steps), 10**6)}"), self.lagged[name].dtype
+                )
             case Call("not", (part,)):
                 return Compiled("truth", ~_truth(self.compile(part)))
             case Call("and" | "or" as connective, parts):
@@ -139,21 +182,16 @@ class _Compiler:
     def _column(self, name: str) -> Compiled:
         if name not in self.operands:
             if name == "time":
-                return Compiled("number", pl.lit(0.0))
+                return Compiled("number", pl.lit(0.0) if self.lagged is None else pl.col(TIME))
             raise RefusalError(
                 f"{name!r} is not {self.what}. {suggestion(name, self.operands)} Text goes in "
                 "quotes."
             )
-        column, dtype = pl.col(name), self.operands[name].dtype
-        if dtype in ("string", "category"):
-            return Compiled("text", column.cast(pl.String))
-        if dtype == "bool":
-            return Compiled("truth", column)
-        if dtype == "date32" or dtype.startswith("timestamp"):
-            return Compiled("date", column.dt.epoch("us") / _MICROSECONDS_A_DAY)
-        return Compiled(
-            "number", (column.cast(pl.String) if dtype == "float32" else column).cast(pl.Float64)
-        )
+        return _typed(pl.col(name), self.operands[name].dtype)
+
+    def _operand(self, node: Node) -> Operand | None:
+        known = self.operands if isinstance(node, Name) else self.lagged or {}
+        return known.get(_column_name(node) or "")
 
     def _compare(self, comparison: str, left: Node, right: Node) -> pl.Expr:
         equality = comparison in ("==", "!=")
@@ -170,9 +208,7 @@ class _Compiler:
 
     def _side(self, node: Node, other: Node, equality: bool) -> Compiled:
         """One side of a comparison. A value takes its meaning from the column opposite."""
-        own, opposite = (
-            self.operands.get(n.name) if isinstance(n, Name) else None for n in (node, other)
-        )
+        own, opposite = (self._operand(n) for n in (node, other))
         compiled = self.compile(node)
         if (
             own
@@ -183,17 +219,17 @@ class _Compiler:
         ):
             ranks = {level: float(rank) for rank, level in enumerate(own.levels)}
             return Compiled("number", compiled.expression.replace_strict(ranks, default=None))
-        if not (isinstance(node, Constant) and isinstance(other, Name) and opposite):
+        if not (isinstance(node, Constant) and opposite):
             return compiled
-        sort = self.compile(other).sort
+        sort, name = self.compile(other).sort, str(_column_name(other))
         if sort == "date":
             return Compiled("date", pl.lit(days_since_1970(str(node.value))))
         if node.value == "":
-            raise RefusalError(f"Blank cells are missing. Write missing({other.name}).")
+            raise RefusalError(f"Blank cells are missing. Write missing({name}).")
         if opposite.levels is None or not (equality or sort == "text"):
             return compiled
         # A level that never occurs is a slip, and != would hide it.
-        position = find_level(node.value, opposite.levels, other.name)
+        position = find_level(node.value, opposite.levels, name)
         if opposite.ordered and sort == "text":
             return Compiled("number", pl.lit(float(position)))
         return Compiled(sort, pl.lit(opposite.levels[position]))

@@ -1,0 +1,253 @@
+"""The fitted margin, as a law of its own: to be kept, or for a chosen effect to be added to.
+
+A flexible f is only implied by the fit, so it is read off particles that follow the fitted model
+under the same treatments. An anchor may pin a treatment at its reference value.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression import normal
+from cohortsmith.frengression.calibration.cells import Cells
+from cohortsmith.frengression.calibration.lookup import Lookup
+from cohortsmith.frengression.calibration.scores import by_particle
+from cohortsmith.frengression.course import Course, Treatments
+from cohortsmith.frengression.events import Cumulative, hazards_of, incidence
+from cohortsmith.frengression.folds import MEMBERS
+from cohortsmith.frengression.history import History
+from cohortsmith.frengression.laws import Distribution, Fixed, Levels, Sample
+from cohortsmith.frengression.model import Frengression
+from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.outcome import Law, Outcome
+from cohortsmith.frengression.response import Response
+from cohortsmith.frengression.scale import interpolate
+from cohortsmith.frengression.walk import Walk, by_rows
+
+# A treatment's position and the value at which it is held, if any is.
+Pin = tuple[int, float] | None
+
+_ONE = torch.ones((), dtype=torch.float64)
+_NORMALS = torch.linspace(-5, 5, 161, dtype=torch.float64)
+_PROBES = normal.cdf(torch.linspace(-3.6, 3.6, 49, dtype=torch.float64))
+
+
+class Anchor(Protocol):
+    def law(self, visit: int, index: int) -> Distribution: ...
+
+    def hazard(self, period: int, cause: int) -> Cumulative: ...
+
+
+def _treatments(
+    model: Frengression, course: Course, visit: int, pin: Pin, early: bool
+) -> Treatments:
+    given = {
+        k: course.treatments[visit, :, k] for k in model.design.plan.decided(visit, early=early)
+    }
+    return {k: torch.full_like(x, pin[1]) if pin and pin[0] == k else x for k, x in given.items()}
+
+
+class ExplicitAnchor:
+    """For a pre-additive f, which is the margin as it stands."""
+
+    def __init__(self, model: Frengression, course: Course, pin: Pin) -> None:
+        self._model, self._course, self._pin = model, course, pin
+        self._history, self._visits = History(model.design, course.baseline), 0
+
+    def law(self, visit: int, index: int) -> Distribution:
+        for step in range(self._visits, visit + 1):
+            for early in (True, False):
+                self._history.add_treatments(
+                    _treatments(self._model, self._course, step, self._pin, early)
+                )
+            self._visits += 1
+        outcome = self._model.stage(visit).outcomes[index]
+        if not isinstance(outcome, Outcome):
+            return Fixed(outcome, self._history.rows // MEMBERS)
+        return Law(outcome.response, outcome.curve(self._history.at_visit(visit).dealt(MEMBERS)))
+
+    def hazard(self, period: int, cause: int) -> Cumulative:
+        raise NotImplementedError("a pre-additive fit has no event")
+
+
+class ParticleAnchor:
+    """Each subject's own particles, weighted by survival.
+
+    Their survival and their outcomes are unbiased for the fitted ones, so the margin is kept
+    exactly. If `pooled`, the members' particles are taken together.
+    """
+
+    def __init__(
+        self, model: Frengression, course: Course, pin: Pin, noise: Noise, *, pooled: bool = False
+    ) -> None:
+        self._model, self._course, self._pin, self._pooled = model, course, pin, pooled
+        self._subjects = len(course.baseline)
+        self._particles = noise.rows // self._subjects
+        modifiers = {k: self._spread(course.baseline[:, k]) for k in range(model.design.modifiers)}
+        baseline = model.baseline.draw(torch.empty(noise.rows, 0), noise, forced=modifiers)
+        self._walk = Walk(model, baseline.values, noise)
+        self.weights = self.arranged(torch.ones(noise.rows, dtype=torch.float64))
+        self.laws: dict[int, Distribution] = {}
+        self.drawn, self.heights = torch.empty(0), torch.empty(0)
+        self.steps, self._reached = self._steps(), ("", -1)
+
+    def arranged(self, flat: Tensor) -> Tensor:
+        """[members or 1, particles, subjects]."""
+        values = by_particle(flat, self._subjects)
+        return values.flatten(0, 1)[None] if self._pooled else values
+
+    def average(self, values: Tensor) -> Tensor:
+        """[members or 1, width, subjects] from [members, width, rows]."""
+        weights = self.weights / self.weights.sum(1, keepdim=True)
+        arranged = values.unflatten(2, (self._particles, -1))
+        averages = (arranged * weights.view(MEMBERS, 1, self._particles, -1)).sum(2)
+        return averages.sum(0, keepdim=True) if self._pooled else averages
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return by_rows(values).expand(-1, self._particles, -1).flatten()
+
+    def _steps(self) -> Iterator[tuple[str, int]]:
+        walk, plan = self._walk, self._model.design.plan
+        for step in range(max(plan.visits, plan.periods)):
+            if step < plan.visits:
+                for early in (True, False):
+                    given = _treatments(self._model, self._course, step, self._pin, early)
+                    walk.history.add_treatments({k: self._spread(x) for k, x in given.items()})
+                    if early:
+                        walk.measure(step)
+                self.laws = walk.laws(step)
+                self.drawn = walk.respond_from(step, self.laws, None)
+                yield "visit", step
+            if step < plan.periods:
+                knots = walk.events.knots(step)
+                hazards = torch.stack([each.at(knots).diff(dim=1) for each in walk.hazards(step)])
+                chances = torch.stack(list(map(self.average, incidence(hazards, knots.diff()))))
+                rises = hazards_of(chances, knots.diff()).mT
+                self.heights = torch.nn.functional.pad(rises.cumsum(3), (1, 0))
+                self.weights = self.weights * self.arranged(-hazards.sum((0, 2))).exp().clamp(
+                    min=1e-12
+                )
+                self.weights = self.weights / self.weights.mean(1, keepdim=True)
+                yield "period", step
+
+    def _reach(self, kind: str, step: int) -> None:
+        while self._reached != (kind, step):
+            self._reached = next(self.steps)
+
+    def law(self, visit: int, index: int) -> Distribution:
+        self._reach("visit", visit)
+        if levels := self.laws[index].discrete():
+            return replace(levels, above=self.average(levels.above))
+        return Sample.of(self.arranged(self.drawn[:, index]), self.weights)
+
+    def hazard(self, period: int, cause: int) -> Cumulative:
+        self._reach("period", period)
+        return Cumulative(self._walk.events.knots(period), self.heights[cause].contiguous(), _ONE)
+
+
+@dataclass(frozen=True)
+class AnchorTables:
+    """`outcomes` [visit][outcome] holds each cell's quantiles of the latent, or its chances
+    [cells, levels - 1] of exceeding each level. `hazards` [period] is [causes, cells, knots]."""
+
+    pin: Pin
+    cells: Cells
+    outcomes: tuple[tuple[Lookup | Tensor | None, ...], ...]
+    hazards: tuple[Tensor, ...]
+
+
+def tabulate_anchor(model: Frengression, cells: Cells, pin: Pin) -> AnchorTables:
+    pool = ParticleAnchor(model, cells.course(model), pin, cells.noise(model), pooled=True)
+
+    def table(law: Distribution | None) -> Lookup | Tensor | None:
+        if not isinstance(law, Law):
+            return None
+        return (
+            pool.average(levels.above)[0].T if (levels := law.discrete()) else _quantiles(pool, law)
+        )
+
+    outcomes, hazards = [], []
+    for kind, _ in pool.steps:
+        if kind == "visit":
+            outcomes.append(
+                tuple(table(pool.laws.get(k)) for k in range(model.design.plan.outcomes))
+            )
+        else:
+            hazards.append(pool.heights[:, 0])
+    return AnchorTables(pin, cells, tuple(outcomes), tuple(hazards))
+
+
+def _quantiles(pool: ParticleAnchor, law: Law) -> Lookup:
+    """The pool's mixture is evaluated at quantiles of its own draws, and then inverted."""
+    members, particles, cells = by_particle(pool.drawn[:, 0], MEMBERS * pool.weights.shape[2]).shape
+    xi = Noise(0, 0, members * particles * cells, "probes").normal("xi", 1)
+    ordered = pool.arranged(law.latents(by_rows(xi)))[0].sort(0).values
+    probes = ordered[(_PROBES * (len(ordered) - 1)).long()].double()
+    reach = (probes[[4, -1]] - probes[[0, -5]]) * torch.tensor([1.0, 2.5])[:, None, None]
+    probes = torch.cat([probes[0] - reach[:, 0].flip(0), probes, probes[-1] + reach[:, 1]])
+    below = [
+        pool.average(
+            normal.cdf(law.xi_at(by_rows(probe.float().expand(members, particles, -1))).double())
+        )
+        for probe in probes
+    ]
+    normals = normal.quantile(torch.cat(below, 1)[0]).cummax(0).values
+    heights = [
+        interpolate(_NORMALS, knots.contiguous(), latents, right=True)
+        for knots, latents in zip(normals.T, probes.T, strict=True)
+    ]
+    return Lookup(
+        _NORMALS[:1].repeat(cells), _NORMALS.diff()[:1].repeat(cells), torch.stack(heights)
+    )
+
+
+@dataclass(frozen=True)
+class _Tabulated:
+    response: Response
+    table: Lookup
+    cell: Tensor
+
+    def values(self, normals: Tensor) -> Tensor:
+        return self.response.scale.decode(self.table.at(self.cell, normals.double()))
+
+    def mean(self) -> Tensor:
+        nodes, weights = normal.quadrature(2001)
+        each = replace(self, cell=torch.arange(len(self.table.lows))).values(nodes[:, None])
+        return (weights.double() @ each / weights.double().sum())[self.cell[:, 0]]
+
+    def exact_mean(self) -> Tensor:
+        return self.mean()
+
+    def discrete(self) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class TableAnchor:
+    model: Frengression
+    tables: AnchorTables
+    course: Course
+
+    def law(self, visit: int, index: int) -> Distribution:
+        cell, outcome = (
+            by_rows(self.tables.cells.locate(self.course)[0]),
+            self.model.stage(visit).outcomes[index],
+        )
+        table = self.tables.outcomes[visit][index]
+        if not isinstance(outcome, Outcome):
+            return Fixed(outcome, cell.shape[2])
+        if isinstance(table, Lookup):
+            return _Tabulated(outcome.response, table, cell)
+        assert table is not None
+        assert outcome.response.levels is not None
+        return Levels(outcome.response.levels, table[cell[:, 0]].mT)
+
+    def hazard(self, period: int, cause: int) -> Cumulative:
+        assert self.model.events is not None
+        cell = self.tables.cells.locate(self.course)[0].view(MEMBERS, -1)
+        return Cumulative(
+            self.model.events.knots(period), self.tables.hazards[period][cause][cell], _ONE
+        )

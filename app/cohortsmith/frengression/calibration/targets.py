@@ -1,0 +1,97 @@
+"""Margins that start from the fitted one: kept as it is, or with a chosen effect on its reference."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from torch import Tensor
+
+from cohortsmith.errors import RefusalError
+from cohortsmith.frengression.calibration.anchors import Pin
+from cohortsmith.frengression.calibration.walk import Anchors
+from cohortsmith.frengression.course import Course
+from cohortsmith.frengression.events import Cumulative
+from cohortsmith.frengression.laws import Distribution, Levels
+from cohortsmith.frengression.walk import by_rows
+
+Measure = Literal["difference", "ratio", "odds_ratio", "hazard_ratio"]
+
+
+class Kept:
+    pins: tuple[Pin, ...] = (None,)
+
+    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
+        return anchors(None).law(visit, index)
+
+    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
+        return anchors(None).hazard(period, cause)
+
+
+@dataclass(frozen=True)
+class _Moved:
+    law: Distribution
+    factor: Tensor | float
+    shift: Tensor | float
+
+    def values(self, normals: Tensor) -> Tensor:
+        return self.law.values(normals) * self.factor + self.shift
+
+    def mean(self) -> Tensor:
+        return (self.law.mean()[:, None] * self.factor + self.shift)[:, 0]
+
+    def exact_mean(self) -> Tensor:
+        return self.mean()
+
+    def discrete(self) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Relative:
+    """The effect of the present value of one treatment, against always having its `reference`.
+
+    `values` has one for each arm, or just one, for a unit of a dose. If the outcome is `binary`,
+    differences and ratios are of its probability. `unchanged` visits record one constant value.
+    """
+
+    measure: Measure
+    treatment: int
+    reference: float
+    values: tuple[float, ...]
+    binary: bool = False
+    unchanged: tuple[int, ...] = ()
+
+    @property
+    def pins(self) -> tuple[Pin, ...]:
+        return ((self.treatment, self.reference),)
+
+    def _effect(self, course: Course, step: int) -> Tensor:
+        given = by_rows(course.treatments[min(step, len(course.treatments) - 1), :, self.treatment])
+        if len(self.values) > 1:
+            return given.new_tensor(self.values)[given.long()]
+        units = given - self.reference
+        return self.values[0] * units if self.measure == "difference" else self.values[0] ** units
+
+    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
+        law, effect = anchors(self.pins[0]).law(visit, index), self._effect(course, visit)
+        if visit in self.unchanged:
+            return law
+        if self.measure != "odds_ratio" and not self.binary:
+            return _Moved(law, *((1.0, effect) if self.measure == "difference" else (effect, 0.0)))
+        levels = law.discrete()
+        assert levels is not None
+        above = levels.above.double()
+        if self.measure == "odds_ratio":
+            return Levels(levels.levels, (above.logit() + effect.log()).sigmoid())
+        moved = above + effect if self.measure == "difference" else above * effect
+        if not ((moved >= 0) & (moved <= 1)).all():
+            worst = int((moved - 0.5).abs().argmax())
+            raise RefusalError(
+                f"takes a probability of {float(above.expand_as(moved).flatten()[worst]):.3g} to "
+                f"{float(moved.flatten()[worst]):.3g}, outside 0 to 1. Choose a smaller effect, "
+                "or an `odds_ratio`."
+            )
+        return Levels(levels.levels, moved)
+
+    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
+        hazard = anchors(self.pins[0]).hazard(period, cause)
+        return replace(hazard, scale=hazard.scale * self._effect(course, period))

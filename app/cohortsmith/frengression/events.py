@@ -1,0 +1,147 @@
+"""Times to events: a hazard for each cause, which the history scales in each period.
+
+Time is counted in ticks, the precision of the data. Tick k covers (k - 1, k]. Within a tick the
+event comes first, then competing events, then censoring. A per-visit indicator has one tick a visit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.grid import Grid
+from cohortsmith.frengression.network import Network
+from cohortsmith.frengression.outcome import Inputs
+
+Ticks = TypeVar("Ticks", Tensor, float)
+
+
+@dataclass(frozen=True)
+class Cumulative:
+    """A hazard summed from a period's start: `heights` at `knots`, linear between, times `scale`.
+
+    `heights` is [knots] or [members, rows, knots]; `scale` is [members, 1, rows] or a number.
+    """
+
+    knots: Tensor
+    heights: Tensor
+    scale: Tensor
+
+    def at(self, ticks: Tensor) -> Tensor:
+        """[members, ticks, rows]."""
+        cell = (torch.searchsorted(self.knots, ticks) - 1).clamp(0, len(self.knots) - 2)
+        share = (ticks - self.knots[cell]) / self.knots.diff()[cell]
+        heights = torch.lerp(self.heights[..., cell], self.heights[..., cell + 1], share)
+        return (heights[None, None] if heights.dim() == 1 else heights).mT * self.scale
+
+    def reached(self, exponential: Tensor) -> Tensor:
+        """The tick in which it passes each of [members, draws, rows], or infinity."""
+        wanted = (exponential / self.scale).mT.contiguous()
+        above = torch.searchsorted(self.heights, wanted, right=True)
+        cell = (above - 1).clamp(max=len(self.knots) - 2)
+        low, high = (
+            self.heights[k] if self.heights.dim() == 1 else self.heights.gather(2, k)
+            for k in (cell, cell + 1)
+        )
+        ticks = (wanted - low) / (high - low) * self.knots.diff()[cell]
+        ticks = self.knots[cell] + ticks.ceil().clamp(min=1)
+        return torch.where(above < len(self.knots), ticks, math.inf).mT
+
+
+@dataclass(frozen=True)
+class Struck:
+    """Drawn ticks [members, 1, rows], as a hazard that is certain from then on."""
+
+    ticks: Tensor
+
+    @staticmethod
+    def by_first(ticks: Tensor) -> list["Struck"]:
+        """From each cause's ticks. Only the cause that comes first strikes."""
+        first, cause = ticks.min(0)
+        return [Struck(first.masked_fill(cause != k, math.inf)) for k in range(len(ticks))]
+
+    def at(self, ticks: Tensor) -> Tensor:
+        return (self.ticks <= ticks[:, None]).double() * 50
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """`baseline` is cumulative, on the mesh. `correction` is [members, contrasts]."""
+
+    baseline: Tensor
+    network: Network
+    correction: Tensor
+
+    def relative(self, inputs: Inputs) -> Tensor:
+        """[members, 1, rows]."""
+        shift = (inputs.contrasts() @ self.correction[:, :, None]).mT
+        return (self.network(inputs.for_association()) + shift).clamp(-20, 12).double().exp()
+
+
+@dataclass(frozen=True)
+class Events:
+    """`mesh` holds ticks; period p runs from its point `edges[p]` to `edges[p + 1]`.
+
+    `grid` gives a tick's length, or is None for an indicator. Censoring falls on multiples of
+    `censoring_ticks`, and `reasons` are the shares of its statuses.
+    """
+
+    mesh: Tensor
+    edges: tuple[int, ...]
+    grid: Grid | None
+    causes: tuple[Hazard, ...]
+    censoring: Hazard | None
+    reasons: Tensor
+    censoring_ticks: int = 1
+
+    def knots(self, period: int) -> Tensor:
+        return self.mesh[self.edges[period] : self.edges[period + 1] + 1]
+
+    def cumulative(self, hazard: Hazard, period: int, inputs: Inputs) -> Cumulative:
+        heights = hazard.baseline[self.edges[period] : self.edges[period + 1] + 1]
+        return Cumulative(self.knots(period), heights - heights[0], hazard.relative(inputs))
+
+    def time_of(self, ticks: Ticks) -> Ticks:
+        """On the user's scale; for an indicator, the visit's position."""
+        return ticks - 1 if self.grid is None else ticks * self.grid.stride / 10**self.grid.decimals
+
+    def refined(self, digits: int) -> "Events":
+        """The same hazards, with event times given to more decimals."""
+        assert self.grid is not None
+        factor = 10**digits * self.grid.stride
+        return replace(
+            self,
+            mesh=self.mesh * factor,
+            grid=Grid(self.grid.decimals + digits, 1, 0),
+            censoring_ticks=self.censoring_ticks * factor,
+        )
+
+
+def exponential(uniform: Tensor) -> Tensor:
+    return -torch.log1p(-uniform.double())
+
+
+def incidence(hazards: Tensor, widths: Tensor) -> Tensor:
+    """The chance of each cause in each cell, for those at risk at the first cell's start.
+
+    `hazards` [causes, ..., cells, rows] are spread evenly over each cell's `widths` ticks.
+    """
+    total = hazards.sum(0)
+    reached = (total - total.cumsum(-2)).exp() * -torch.expm1(-total)
+    if len(hazards) == 1:
+        return reached[None]
+    each = hazards / widths[:, None]
+    first = (each - each.cumsum(0)).exp() * -torch.expm1(-each)
+    return reached * first / first.sum(0).clamp(min=1e-300)
+
+
+def hazards_of(chances: Tensor, widths: Tensor) -> Tensor:
+    """The inverse of `incidence`."""
+    ended = chances.sum(0)
+    at_risk = (1 - ended.cumsum(-2) + ended).clamp(min=1e-12)
+    total = -torch.log1p(-(ended / at_risk).clamp(max=1 - 1e-12))
+    first = chances / ended.clamp(min=1e-300) * -torch.expm1(-total / widths[:, None])
+    left = (1 - first.cumsum(0) + first).clamp(min=1e-12)
+    return -torch.log1p(-(first / left).clamp(max=1 - 1e-12)) * widths[:, None]

@@ -1,0 +1,105 @@
+"""Fits a hazard for each cause and for censoring. Their baselines are smoothed Kaplan-Meier curves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression import folds
+from cohortsmith.frengression.events import Events, Hazard
+from cohortsmith.frengression.hazard_fit import Exposure, fit_relative_hazard
+from cohortsmith.frengression.observations import FollowUp, Rows
+from cohortsmith.frengression.scale import FEWEST_SHARING, interpolate
+from cohortsmith.frengression.training import Session
+
+_MOST_GROUPS = 40
+_EVEN_CELLS = 32
+_EVENTS_A_PERIOD = 30
+_MOST_PERIODS = 8
+
+
+def choose_bounds(event_ticks: Tensor, horizon: float) -> Tensor:
+    """Periods of about equally many events, for a study with no visits to mark them."""
+    count = min(_MOST_PERIODS, max(1, len(event_ticks) // _EVENTS_A_PERIOD))
+    inner = event_ticks.sort().values[torch.arange(1, count) * len(event_ticks) // count]
+    bounds: Tensor = torch.cat([inner, inner.new_tensor([0, horizon])]).unique()
+    return bounds
+
+
+def fit_events(
+    data: FollowUp, rows: Rows, instruments: Tensor, groups: Tensor, session: Session
+) -> Events:
+    horizon, censored = data.bounds[-1], data.status >= data.causes
+    fired = [data.status == cause for cause in range(data.causes)]
+    # Everyone left at the horizon is censored there, and an indicator's dropout is attendance.
+    lost = censored & (data.end < horizon)
+    if data.grid is not None and lost.any():
+        fired.append(lost)
+    knots = [_knots(data.end[each], data.bounds) for each in fired]
+    even = torch.linspace(0, float(horizon), _EVEN_CELLS + 1, dtype=torch.float64).round()
+    mesh = torch.cat([*knots, even]).unique()
+
+    hazards = []
+    for k, (happened, own) in enumerate(zip(fired, knots, strict=True)):
+        # A cause is not at risk in the tick in which an earlier one came.
+        survived = data.end - (happened | (data.status < k)).double()
+        heights = _baseline(own, data.entry, survived + happened, data.end[happened])
+        baseline = interpolate(mesh, own, heights, right=True)
+        exposure = _exposure(data, rows, survived, happened, own, heights)
+        part = session.stage(k / len(fired), (k + 1) / len(fired))
+        if k < data.causes:
+            held_out = folds.held_out_by_member(groups[rows.subjects])
+            fitted = fit_relative_hazard(exposure, rows.inputs, held_out, instruments, part)
+        else:
+            held_out = folds.held_out_once(groups[rows.subjects])
+            fitted = fit_relative_hazard(exposure, rows.inputs, held_out, None, part)
+        hazards.append(Hazard(baseline, *fitted))
+    reasons = (data.status[censored] - data.causes).bincount(minlength=max(1, data.reasons)) + 1e-9
+    return Events(
+        mesh,
+        tuple(torch.searchsorted(mesh, data.bounds).tolist()),
+        data.grid,
+        tuple(hazards[: data.causes]),
+        hazards[-1] if len(hazards) > data.causes else None,
+        reasons / reasons.sum(),
+    )
+
+
+def _knots(ticks: Tensor, bounds: Tensor) -> Tensor:
+    """They part events into small groups. A tick that a whole group shares is a cell by itself."""
+    if not len(ticks):
+        return bounds
+    ordered = ticks.sort().values
+    size = max(FEWEST_SHARING, math.ceil(len(ordered) / _MOST_GROUPS))
+    distinct, counts = ordered.unique(return_counts=True)
+    spikes = distinct[counts >= max(FEWEST_SHARING, size // 2)]
+    # The first groups are small, since a wide first cell would start the events too soon.
+    first = ordered[[k for k in (size // 16, size // 4) if k >= FEWEST_SHARING]]
+    ends = [ordered[:1] - 1, first, ordered[size - 1 :: size], ordered[-1:]]
+    knots: Tensor = torch.cat([bounds, *ends, spikes - 1, spikes]).unique()
+    return knots
+
+
+def _baseline(knots: Tensor, entry: Tensor, exit: Tensor, ticks: Tensor) -> Tensor:
+    """The cumulative hazard at the knots: events over ticks at risk, in each cell."""
+
+    def ticks_before(points: Tensor) -> Tensor:
+        return torch.stack([points.clamp(max=knot).sum() for knot in knots])
+
+    at_risk = (ticks_before(exit.maximum(entry)) - ticks_before(entry)).diff()
+    events = (torch.searchsorted(knots, ticks) - 1).bincount(minlength=len(knots) - 1)
+    chance = (events / at_risk.clamp(min=1)).clamp(max=0.999)
+    return torch.cat([knots.new_zeros(1), (-torch.log1p(-chance) * knots.diff()).cumsum(0)])
+
+
+def _exposure(
+    data: FollowUp, rows: Rows, survived: Tensor, happened: Tensor, knots: Tensor, heights: Tensor
+) -> Exposure:
+    def height(ticks: Tensor) -> Tensor:
+        return interpolate(ticks, knots, heights, right=True)
+
+    start, stop = data.bounds[rows.visits], data.bounds[rows.visits + 1]
+    end, last = data.end[rows.subjects], survived[rows.subjects].minimum(stop)
+    fired = happened[rows.subjects] & (end <= stop)
+    window = torch.where(fired, height(end) - height(end - 1), 0.0)
+    return Exposure((height(last) - height(start)).float(), window.float(), fired)

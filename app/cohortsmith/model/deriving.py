@@ -1,0 +1,184 @@
+"""Replaces components of a model, without refitting the others."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
+from cohortsmith.frengression.calibration.build import calibrate, cells_for, with_anchors
+from cohortsmith.frengression.calibration.scores import Copula
+from cohortsmith.frengression.calibration.walk import Dependence, Target
+from cohortsmith.frengression.course import Course, natural
+from cohortsmith.frengression.folds import MEMBERS
+from cohortsmith.frengression.model import Frengression
+from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.replacement import fit_copula, randomised, with_strength
+from cohortsmith.frengression.simulator import Simulation
+from cohortsmith.model.fitted import Derivation, FittedModel
+from cohortsmith.model.layout import Layout
+from cohortsmith.model.margins import by_arm, chosen_treatment, margin_targets
+from cohortsmith.model.population import NewPopulation
+from cohortsmith.spec.derive import Assignment, Changes, FullMargin, RelativeMargin
+
+_PILOT_ROWS = 128 * MEMBERS
+_EXTRA_DECIMALS = 3
+# With more hazard than this in one tick, ties would bend a hazard ratio.
+_COARSE_TICK = 0.05
+_FAR_SPREADS = 3
+
+
+def check_changes(parent: FittedModel, later: Changes) -> list[Notice]:
+    """Raises if they are impossible for the parent's subjects. It is quick: nothing is tabulated."""
+    return _Draft(parent, later, None).warnings
+
+
+def derive_model(
+    parent: FittedModel,
+    later: Changes,
+    population: NewPopulation | None,
+    report: Callable[[str, float], None],
+) -> tuple[FittedModel, list[Notice]]:
+    report("replacing", 0.5)
+    draft = _Draft(parent, later, population)
+    report("calibrating", 0.6)
+    calibration = parent.simulator.calibration
+    if later.margin or later.dependence or later.population:
+        calibration = calibrate(draft.model, draft.fitted, draft.targets, draft.dependence)
+    derivation = Derivation(draft.changes, draft.model, calibration)
+    return replace(parent, columns=draft.layout, derivation=derivation), draft.warnings
+
+
+class _Draft:
+    """Each change is made to the fitted model, so a later one replaces an earlier of its kind."""
+
+    def __init__(
+        self, parent: FittedModel, later: Changes, population: NewPopulation | None
+    ) -> None:
+        self.changes = changes = parent.changes.then(later)
+        self.layout = population.layout if population else parent.columns
+        self.fitted = _with_fine_times(parent.fitted, self.layout, changes)
+        baseline = population.chain if population else parent.simulator.model.baseline
+        self.model, faults = replace(self.fitted, baseline=baseline), Faults("invalid_request")
+        self.targets: dict[int, Target] = {}
+        with faults.gathering():
+            self.targets = margin_targets(self.layout, self.fitted, changes)
+        if changes.assignment:
+            with faults.at("body", "assignment"):
+                self.model = _with_assignment(self.model, self.layout, changes.assignment)
+        self.dependence = Dependence()
+        if changes.dependence and changes.dependence.strength is not None:
+            self.dependence = Dependence(changes.dependence.strength)
+        elif changes.dependence and changes.dependence.correlations:
+            with faults.at("body", "dependence", "correlations"):
+                self.dependence = Dependence(copula=self._copula(changes.dependence.correlations))
+        self.warnings: list[Notice] = []
+        for name, margin in changes.margin.items() if self.targets else ():
+            with faults.gathering():
+                self.warnings += self._try(name, margin)
+        faults.raise_any()
+
+    def _copula(self, correlations: dict[str, float]) -> Copula:
+        layout = self.layout
+        names = [*layout.covariates, *layout.visit_covariates]
+        free = [field for field in layout.of(names) if field.role == "covariate"]
+        for name in correlations:
+            if name not in [field.name for field in free]:
+                why = (
+                    "is a modifier, whose effect belongs in the margin"
+                    if name in names
+                    else "is not a covariate"
+                )
+                raise RefusalError(
+                    f"{name!r} {why}. {suggestion(name, [field.name for field in free])}"
+                )
+            if layout.by_name[name].type == "categorical":
+                raise RefusalError(
+                    f"The levels of {name!r} have no order, so it has no normal score."
+                )
+        cloned = cells_for(self.model, self.fitted, self.targets, has_copula=True) is None
+        # Its own assignment, so that changing that later leaves the copula as it is.
+        model = replace(self.fitted, baseline=self.model.baseline)
+        return fit_copula(
+            model, list(map(names.index, correlations)), list(correlations.values()), cloned=cloned
+        )
+
+    def _try(self, name: str, margin: FullMargin | RelativeMargin) -> Iterator[Notice]:
+        """Evaluates a margin on usual subjects and on extreme ones, where it is likeliest to fail."""
+        index, plan = self.layout.responses.index(name), self.model.design.plan
+        bounded = self.layout.by_name[name].type == "binary" and index < plan.outcomes
+        if isinstance(margin, RelativeMargin) and not (bounded and margin.measure != "odds_ratio"):
+            return
+        target, noise = self.targets[index], Noise(0, 0, _PILOT_ROWS, "pilot")
+        simulation = Simulation(self.model, self.fitted)
+        usual = simulation.follow(simulation.draw_baseline(noise, {}), noise, natural)
+        calibration = with_anchors(self.model, self.fitted, {index: target}, Dependence())
+        for course in (usual, _extremes(usual, self.model, self.layout)):
+            anchors = calibration.anchors_for(self.fitted, course, noise)
+            if index == plan.outcomes:
+                for period in range(plan.periods):
+                    target.hazard(course, anchors, period, 0)
+                continue
+            visits = self.model.measured[:, index].nonzero()[:, 0].tolist()
+            means = torch.stack([target.law(course, anchors, v, index).mean() for v in visits])
+            seen = usual.outcomes[visits, :, index]
+            far = abs(means.mean() - seen.mean()) > _FAR_SPREADS * seen.std()
+            if course is usual and far and (plan.visits > 1 or plan.periods):
+                detail = (
+                    f"The margin puts {name!r} near {float(means.mean()):.4g}, but it was fitted "
+                    "near "
+                    f"{float(seen.mean()):.4g}. What follows it in a subject's course is "
+                    "extrapolated."
+                )
+                yield Notice(code="margin_far_from_data", detail=detail)
+
+
+def _extremes(usual: Course, model: Frengression, layout: Layout) -> Course:
+    """Modifiers and treatments take each level, or an end of their range, in random combinations."""
+    course, noise = usual.take(torch.arange(_PILOT_ROWS)), Noise(0, 0, _PILOT_ROWS, "extremes")
+
+    def ends(name: str, scope: object) -> Tensor:
+        field = layout.by_name[name]
+        values = torch.tensor(field.codes or field.span, dtype=torch.float64)
+        return values[(noise.uniform(f"{name} {scope}", 1)[0] * len(values)).long()]
+
+    for k in range(model.design.modifiers):
+        course.baseline[:, k] = ends(layout.covariates[k], "")
+    steady = torch.arange(_PILOT_ROWS) % 2 == 0
+    for (k, name), visit in product(enumerate(layout.treatments), range(len(layout.schedule))):
+        changing = ends(name, visit * (name in layout.repeated))
+        course.treatments[visit, :, k] = torch.where(steady, ends(name, 0), changing)
+    return course
+
+
+def _with_fine_times(fitted: Frengression, layout: Layout, changes: Changes) -> Frengression:
+    """Rounding event times to the upload's precision would distort a chosen hazard."""
+    events = fitted.events
+    margin = changes.margin.get(layout.event.status) if layout.event else None
+    if events is None or events.grid is None or margin is None:
+        return fitted
+    coarse = (events.causes[0].baseline.diff() / events.mesh.diff()).max() > _COARSE_TICK
+    if isinstance(margin, FullMargin) or coarse:
+        return replace(fitted, events=events.refined(_EXTRA_DECIMALS))
+    return fitted
+
+
+def _with_assignment(model: Frengression, layout: Layout, assignment: Assignment) -> Frengression:
+    if assignment.randomize is None:
+        assert assignment.strength is not None
+        return model if assignment.strength == 1 else with_strength(model, assignment.strength)
+    treatment = chosen_treatment(layout, assignment.treatment)
+    if treatment.levels is None:
+        raise RefusalError(
+            f"{treatment.name!r} is a dose, with no arms. Give a `strength` of 0 to randomise it."
+        )
+    arms = by_arm(assignment.randomize, treatment)
+    if abs((total := sum(arms.values())) - 1) > 1e-6:
+        raise RefusalError(
+            f"The probabilities in `randomize` add up to {total:.7g}, not 1. The arms are "
+            f"{listing(treatment.levels)}."
+        )
+    shares = torch.tensor([arms.get(k, 0.0) for k in range(len(treatment.levels))])
+    return randomised(model, layout.treatments.index(treatment.name), shares)

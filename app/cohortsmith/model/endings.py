@@ -1,0 +1,209 @@
+"""How each subject's follow-up ends, read from an event's columns in any of their layouts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from scipy.stats import spearmanr
+
+from cohortsmith.errors import Faults, Location, Notice, RefusalError, listing
+from cohortsmith.model.layout import EventLayout, Field
+from cohortsmith.model.panel import Flags, Panel
+from cohortsmith.spec.base import Level
+from cohortsmith.spec.study import Event
+from cohortsmith.tables.columns import Column, sorted_levels
+from cohortsmith.tables.levels import find_level
+
+_MOST_STATUSES = 20
+_MOST_SEEN_AFTER = 0.25
+_WHERE = ("body", "study", "event")
+
+
+@dataclass(frozen=True)
+class Endings:
+    """In `panel`, every row holds its subject's final status and time, and none follows them."""
+
+    panel: Panel
+    fields: list[Field]
+    layout: EventLayout
+
+
+def read_endings(
+    panel: Panel, event: Event, columns: dict[str, Column], faults: Faults, warnings: list[Notice]
+) -> Endings:
+    status = _status_field(columns[event.status], panel.frame[event.status], event, faults)
+    fields = [status]
+    if event.time is not None:
+        with faults.at(*_WHERE, "time"):
+            fields.append(_time_field(columns[event.time], panel))
+    faults.raise_any()
+    causes, names = 1 + len(event.competing), [field.name for field in fields]
+    running = [name for name in names if panel.changes(name).any() or event.time is None]
+    panel = _complete(
+        panel.filled([name for name in names if name not in running]), names, warnings
+    )
+
+    struck = status.encode(panel.frame[status.name]) < causes
+    earlier = struck.cumsum() - struck
+    after = (earlier > earlier[panel.is_first][panel.subjects]) & (status.name in running)
+    _warn_of_later_rows(panel, after, warnings)
+    panel = panel.keep(~after)
+    last = np.flatnonzero(panel.is_last)[panel.subjects]
+    layout = EventLayout(status=status.name, time=event.time, causes=causes, running=running)
+    if event.time is not None:
+        times = fields[1].encode(panel.frame[event.time])
+        if (falls := times > times[last]).any():
+            message = (
+                f"{event.time!r} falls from one visit to a later one, in "
+                f"{panel.rows_named(falls)}. "
+                "Give the subject's time to the event, or the end of each row's period."
+            )
+            faults.add([*_WHERE, "time"], message)
+            faults.raise_any()
+    panel = replace(
+        panel, frame=panel.frame.with_columns(panel.frame[name][last] for name in names)
+    )
+    return Endings(panel, fields, layout)
+
+
+def _status_field(column: Column, series: pl.Series, event: Event, faults: Faults) -> Field:
+    """Its levels are the event, the competing events, then the ways of being censored."""
+    levels, chosen = sorted_levels(series), list[Level]()
+    if len(levels) > _MOST_STATUSES or series.dtype.is_temporal():
+        message = (
+            f"{column.name!r} has {len(levels):,} values, so it is no status. Name a column that "
+            "says how follow-up ended."
+        )
+        faults.add([*_WHERE, "status"], message)
+        faults.raise_any()
+    wanted: list[tuple[Location, Level]] = [
+        (["value"], event.value),
+        *((["competing", k], v) for k, v in enumerate(event.competing)),
+    ]
+    for loc, value in wanted:
+        with faults.at(*_WHERE, *loc):
+            try:
+                level = levels[find_level(value, levels, column.name)]
+            except RefusalError:
+                raise RefusalError(
+                    f"The status {value!r} never occurs in {column.name!r}, whose rows hold "
+                    f"{listing(levels) or 'nothing'}. Give one of those."
+                ) from None
+            if level in chosen:
+                raise RefusalError(f"The status {value!r} is named twice. Name it once.")
+            chosen.append(level)
+    levels = [*chosen, *([level for level in levels if level not in chosen] or [_unused(levels)])]
+    kind = "binary" if len(levels) == 2 else "categorical"
+    codes = [float(k) for k in range(len(levels))]
+    return Field.model_validate(
+        {
+            "name": column.name,
+            "role": "status",
+            "type": kind,
+            "dtype": column.dtype,
+            "levels": levels,
+            "codes": codes,
+        }
+    )
+
+
+def _unused(levels: list[Level]) -> Level:
+    """A status for synthetic subjects who outlast a study in which nobody was censored."""
+    if not levels or isinstance(levels[0], str):
+        return "censored"
+    if isinstance(levels[0], bool):
+        return not levels[0]
+    return next(number for number in range(len(levels) + 1) if number not in levels)
+
+
+def _time_field(column: Column, panel: Panel) -> Field:
+    name, series = column.name, panel.frame[column.name]
+    if column.problem or not series.dtype.is_numeric():
+        what = "dates" if series.dtype.is_temporal() else "no numbers"
+        raise RefusalError(
+            column.problem
+            or f"The event time {name!r} holds {what}. Give the time since each subject's start."
+        )
+    field = Field(name=name, role="time", type="continuous", dtype=column.dtype)
+    times = field.encode(series)
+    if (negative := times < 0).any():
+        raise RefusalError(
+            f"The event time {name!r} is negative in {panel.rows_named(negative)}. Mend those, or "
+            "leave them out with `where`."
+        )
+    if not 1e-9 < np.nanmax(times, initial=0) < 1e12:
+        raise RefusalError(
+            f"The times in {name!r} are too small or too large to model. Rescale them."
+        )
+    if "int" in column.dtype:
+        field.type = "integer"
+    return field
+
+
+def _complete(panel: Panel, names: list[str], warnings: list[Notice]) -> Panel:
+    absent = np.any([panel.frame[name].is_null().to_numpy() for name in names], 0)
+    if absent.any():
+        detail = (
+            f"{absent.sum():,} row(s) lack {' or '.join(map(repr, names))}, and were dropped: "
+            f"{panel.rows_named(absent)}."
+        )
+        warnings.append(Notice(code="missing_events", detail=detail))
+    return panel.keep(~absent)
+
+
+def _warn_of_later_rows(panel: Panel, after: Flags, warnings: list[Notice]) -> None:
+    if after.any():
+        detail = (
+            f"{after.sum():,} row(s) come after their subject's event or end of follow-up, and "
+            "were "
+            f"left out: {panel.rows_named(after)}."
+        )
+        warnings.append(Notice(code="rows_after_event", detail=detail))
+
+
+def cut_at_times(endings: Endings, visit: Field, warnings: list[Notice]) -> Endings:
+    """Leaves out visits from the event's time on. The two columns must share a scale."""
+    panel, (status, time) = endings.panel, endings.fields
+    ends, starts = time.encode(panel.frame[time.name]), panel.schedule[panel.visits]
+    struck = status.encode(panel.frame[status.name]) < endings.layout.causes
+    _check_scales(panel, visit, time.name, ends)
+    after = ((starts > ends) | (struck & (starts == ends))) & (panel.visits > 0)
+    _warn_of_later_rows(panel, after & (panel.times > ends), warnings)
+    panel, ends, starts, struck = panel.keep(~after), ends[~after], starts[~after], struck[~after]
+    at_a_visit = panel.is_last & ~struck & np.isin(ends, panel.schedule[1:])
+    seen = bool(2 * (starts == ends)[at_a_visit].sum() > at_a_visit.sum())
+    if not seen:
+        panel = panel.keep((starts < ends) | (panel.visits == 0))
+    return Endings(
+        panel, endings.fields, endings.layout.model_copy(update={"seen_at_censoring": seen})
+    )
+
+
+def _check_scales(panel: Panel, visit: Field, time: str, ends: np.ndarray) -> None:
+    cure = (
+        f"{visit.name!r} must be the time at which each row's period starts, on the scale of "
+        f"{time!r}."
+    )
+    if visit.levels:
+        raise RefusalError(f"{cure} It holds labels; name a column of times.")
+    if len(panel.schedule) > 1 and panel.schedule[1] <= 0:
+        raise RefusalError(
+            f"{cure} Two visits come before follow-up starts; leave one out with `where`."
+        )
+    late = panel.is_last & (panel.times > ends)
+    if late.sum() > _MOST_SEEN_AFTER * panel.count:
+        raise RefusalError(
+            f"{late.sum():,} of {panel.count:,} subjects have a visit after their {time!r} "
+            f"({panel.rows_named(late)}). {cure} If it is, leave those rows out with `where`."
+        )
+    # Visit numbers against days: everyone seems to stop attending long before the end.
+    short = panel.is_last & (panel.visits < panel.visits.max())
+    visits, times = panel.visits[short], ends[short]
+    beyond = (
+        (times > panel.times.max()).mean() if len(set(visits)) > 1 and len(set(times)) > 9 else 0
+    )
+    if beyond > 0.5 and spearmanr(visits, times).statistic > 0.8:
+        raise RefusalError(
+            f"{cure} It ends at {panel.times.max():g}, yet keeps step with times up to "
+            f"{ends.max():g}."
+        )

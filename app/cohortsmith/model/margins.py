@@ -1,0 +1,264 @@
+"""The margins that a user chooses, checked against a model and put in the method's terms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cohortsmith.errors import Faults, InvalidError, RefusalError, listing, suggestion
+from cohortsmith.frengression.calibration.anchors import Pin
+from cohortsmith.frengression.calibration.targets import Kept, Relative
+from cohortsmith.frengression.calibration.walk import Anchors, Target
+from cohortsmith.frengression.course import Course
+from cohortsmith.frengression.events import Cumulative, Events
+from cohortsmith.frengression.laws import Distribution
+from cohortsmith.frengression.model import Frengression
+from cohortsmith.frengression.outcome import Outcome
+from cohortsmith.frengression.walk import by_rows
+from cohortsmith.model.families import COUNTS, distribution, range_of
+from cohortsmith.model.formulas import Formula, column_at
+from cohortsmith.model.layout import Field, Layout
+from cohortsmith.spec.derive import Changes, Family, FullMargin, RelativeMargin
+from cohortsmith.tables.evaluation import TIME, split_lag
+from cohortsmith.tables.levels import find_level
+
+_GAUSS_NODES = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
+
+
+def margin_targets(layout: Layout, fitted: Frengression, changes: Changes) -> dict[int, Target]:
+    """By position among the outcomes, then the causes. Raises with every fault in the margins."""
+    faults, targets = Faults("invalid_margin"), dict[int, Target]()
+    for name, margin in changes.margin.items():
+        with faults.at("body", "margin", name):
+            if name not in layout.responses:
+                raise RefusalError(
+                    f"{name!r} is not an outcome. {suggestion(name, layout.responses)}"
+                )
+            index, field = layout.responses.index(name), layout.by_name[name]
+            if isinstance(margin, FullMargin):
+                targets[index] = _in_full(margin, field, layout, fitted.events, faults)
+            else:
+                targets[index] = _Named(name, _relative(margin, field, layout, fitted))
+    faults.raise_any()
+    plan = fitted.design.plan
+    # Where outcomes feed each other, a change to one would move the others' margins.
+    entangled = bool(targets) and (plan.visits > 1 or plan.periods > 0)
+    if entangled or changes.dependence or changes.population or fitted.is_pre_additive:
+        causes = len(fitted.events.causes) if fitted.events else 0
+        return {index: targets.get(index, Kept()) for index in range(plan.outcomes + causes)}
+    return targets
+
+
+def with_margins(layout: Layout, changes: Changes, events: Events | None) -> Layout:
+    """A chosen margin overrides a column's levels, bounds and rounding where they would distort it."""
+    fields = []
+    for field in layout.fields:
+        margin, plain = (
+            changes.margin.get(field.name),
+            {"levels": None, "codes": None, "order": None, "span": None},
+        )
+        update: dict[str, object] = {}
+        if field.role == "time" and events and events.censoring_ticks > 1:
+            update = {"dtype": "float64", "type": "continuous"}
+        elif margin is None or field.role != "outcome":
+            pass
+        elif isinstance(margin, RelativeMargin):
+            if field.type != "binary" and margin.measure != "odds_ratio":
+                update = plain | {"dtype": "float64", "type": "continuous"}
+        elif margin.family in COUNTS:
+            update = plain | {"dtype": "int64", "type": "integer"}
+        elif margin.family != "bernoulli":
+            update = plain | {"dtype": "float64", "type": "continuous"}
+        elif field.type != "binary":
+            update = plain | {
+                "dtype": "int64",
+                "type": "binary",
+                "levels": [0, 1],
+                "codes": [0.0, 1.0],
+            }
+        fields.append(field.model_copy(update=update))
+    return Layout(**(dict(layout) | {"fields": fields}))
+
+
+def chosen_treatment(layout: Layout, name: str | None) -> Field:
+    if name is None and len(layout.treatments) > 1:
+        raise RefusalError(f"Say which of {listing(layout.treatments)} is meant, as `treatment`.")
+    if name is not None and name not in layout.treatments:
+        raise RefusalError(f"{name!r} is not a treatment. {suggestion(name, layout.treatments)}")
+    return layout.by_name[name or layout.treatments[0]]
+
+
+def by_arm(values: dict[str, float], treatment: Field) -> dict[int, float]:
+    arms = {
+        find_level(level, treatment.levels or [], treatment.name): v for level, v in values.items()
+    }
+    if len(arms) < len(values):
+        raise RefusalError(f"An arm of {treatment.name!r} is named twice. Name each once.")
+    return arms
+
+
+def _relative(
+    margin: RelativeMargin, field: Field, layout: Layout, fitted: Frengression
+) -> Relative:
+    allowed = {
+        "binary": ["difference", "ratio", "odds_ratio"],
+        "ordinal": ["odds_ratio"],
+    }.get(field.type, ["difference", "ratio"])
+    if field.role == "status":
+        allowed = ["hazard_ratio"]
+    if margin.measure not in allowed:
+        raise RefusalError(
+            f"The effect on {field.name!r} can be set as {listing(allowed)}, not as "
+            f"{margin.measure!r}."
+        )
+    treatment, none = (
+        chosen_treatment(layout, margin.treatment),
+        float(margin.measure != "difference"),
+    )
+    if treatment.levels is None:
+        if isinstance(margin.value, dict):
+            raise RefusalError(
+                f"{treatment.name!r} is a dose, so `value` is one number: the effect of a unit."
+            )
+        assert treatment.span is not None
+        reference, values = float(np.clip(0, *treatment.span)), [margin.value]
+    else:
+        others = range(1, len(treatment.levels))
+        arms = (
+            by_arm(margin.value, treatment)
+            if isinstance(margin.value, dict)
+            else dict.fromkeys(others, margin.value)
+        )
+        if arms.setdefault(0, none) != none:
+            raise RefusalError(
+                f"{treatment.levels[0]!r} is the reference arm, so its value is {none:g}. Leave "
+                "it out."
+            )
+        if absent := [treatment.levels[k] for k in others if k not in arms]:
+            raise RefusalError(
+                f"`value` lacks {listing(absent)}. Give one for each arm but the reference."
+            )
+        reference, values = 0.0, [arms[k] for k in sorted(arms)]
+    if none and min(values) <= 0:
+        raise RefusalError(f"A {margin.measure} must be above 0, not {min(values):g}.")
+    index = layout.responses.index(field.name)
+    visits = range(len(layout.schedule)) if field.role == "outcome" else ()
+    unchanged = tuple(v for v in visits if not isinstance(fitted.outcome(v, index), Outcome))
+    position = layout.treatments.index(treatment.name)
+    return Relative(
+        margin.measure, position, reference, tuple(values), field.type == "binary", unchanged
+    )
+
+
+@dataclass(frozen=True)
+class _Named:
+    """Says which outcome an impossible effect concerns."""
+
+    name: str
+    target: Relative
+
+    @property
+    def pins(self) -> tuple[Pin, ...]:
+        return self.target.pins
+
+    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
+        try:
+            return self.target.law(course, anchors, visit, index)
+        except RefusalError as refusal:
+            message = f"The {self.target.measure} for {self.name!r} {refusal}"
+            raise InvalidError.at(
+                "impossible_margin", ["body", "margin", self.name, "value"], message
+            ) from None
+
+    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
+        return self.target.hazard(course, anchors, period, cause)
+
+
+def _in_full(
+    margin: FullMargin, field: Field, layout: Layout, events: Events | None, faults: Faults
+) -> "_Full":
+    if (margin.family == "hazard") != (field.role == "status"):
+        raise RefusalError(
+            f"{field.name!r} is an event, so its family is `hazard`."
+            if field.role == "status"
+            else f"The family `hazard` is for an event, which {field.name!r} is not."
+        )
+    known, parameters = layout.with_role("treatment", "modifier"), dict[str, Formula]()
+    for key, value in margin.parameters.items():
+        with faults.at("body", "margin", field.name, key):
+            text = value if isinstance(value, str) else repr(value)
+            parameters[key] = Formula.check(text, layout, known, [], "a treatment or a modifier")
+            if parameters[key].compiled.sort not in ("number", "truth"):
+                raise RefusalError(
+                    f"`{key}` must give a number. Compare text, as in 2 * (arm == 'B')."
+                )
+    return _Full(field.name, margin.family, parameters, events)
+
+
+@dataclass(frozen=True)
+class _Full:
+    name: str
+    family: Family
+    parameters: dict[str, Formula]
+    events: Events | None
+    pins: tuple[Pin, ...] = ()
+
+    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
+        return distribution(
+            self.family, {key: self._value(key, course, visit) for key in self.parameters}
+        )
+
+    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
+        assert self.events is not None
+        knots, visit = self.events.knots(period), min(period, len(course.treatments) - 1)
+        if self.events.grid is None:
+            return Cumulative(
+                knots, knots - knots[0], self._value("rate", course, visit).clamp(max=50)
+            )
+        times = self.events.time_of(knots)
+        if not self.parameters["rate"].reads_time:
+            return Cumulative(knots, times - times[0], self._value("rate", course, visit))
+        rises = [torch.zeros_like(by_rows(course.end))]
+        for start, width in zip(times.tolist(), times.diff().tolist(), strict=False):
+            rates = [
+                self._value("rate", course, visit, start + node * width) for node in _GAUSS_NODES
+            ]
+            rises.append((rates[0] + rates[1]) * width / 2)
+        return Cumulative(knots, torch.cat(rises, 1).cumsum(1).mT.contiguous(), times.new_ones(()))
+
+    def _value(self, key: str, course: Course, visit: int, time: float | None = None) -> Tensor:
+        formula, allowed = self.parameters[key], range_of(self.family, key)
+        values = torch.tensor(formula.evaluate(course, visit, time).cast(float).to_numpy())
+        if (wrong := ~allowed.allows(values)).any():
+            row = int(wrong.nonzero()[0])
+            value = "undefined" if values[row].isnan() else f"{float(values[row]):.4g}"
+            message = (
+                f"`{key}` for {self.name!r} must be {allowed.words}, but is {value}"
+                f"{_where(formula, course.take(torch.tensor([row])), visit, time)}. Change it, or "
+                "bound it with min and max."
+            )
+            raise InvalidError.at("impossible_margin", ["body", "margin", self.name, key], message)
+        return by_rows(values)
+
+
+def _where(formula: Formula, subject: Course, visit: int, time: float | None) -> str:
+    layout, parts = formula.layout, []
+    for key in formula.compiled.columns:
+        if key == TIME:
+            parts.append(f"time is {layout.schedule[visit] if time is None else time:.4g}")
+            continue
+        name, lag = split_lag(key)
+        field = layout.by_name[name]
+        field = (
+            field
+            if field.levels or field.type == "date"
+            else field.model_copy(update={"dtype": "float64"})
+        )
+        value = column_at(layout, field, subject, visit - lag)[0].as_py() if lag <= visit else 0
+        parts.append(
+            f"{f'lag({name}, {lag})' if lag else name} is "
+            f"{'missing' if value is None else repr(value)}"
+        )
+    return f" where {' and '.join(parts)}" if parts else ""
