@@ -165,11 +165,12 @@ def test_what_was_assumed_is_said(api, content, code, words):
         (",".join(f"c{k}" for k in range(15_000)) + "\n", {}, 422, "limit is 5,000"),
         (bytes(range(256)), {}, 422, "not text"),
         (b"PAR1\x15\x04 cut short", {}, 422, "damaged"),
-        (b"PK\x03\x04 a workbook", {}, 415, "CSV or Parquet"),
+        (b"PK\x03\x04 a workbook", {}, 422, "damaged"),
+        (b"%PDF-1.7", {}, 415, "CSV, xlsx or Parquet"),
         (CLEAN, {"encoding": "rot13"}, 422, "not a text encoding"),
         (CLEAN, {"encoding": "ascii"}, 422, "not valid ascii"),
         (CLEAN, {"header": 50}, 422, "no header on that line"),
-        (CLEAN, {"sheet": "Data"}, 422, "workbooks"),
+        (CLEAN, {"sheet": "Data"}, 422, "only to xlsx, xls, xpt"),
         (CLEAN, {"delimeter": ";"}, 422, "not a known field"),
     ],
     ids=lambda value: str(value)[:20],
@@ -195,7 +196,9 @@ def test_parquet_takes_missing_codes_and_names_what_it_cannot_use(api):
         "nested": [[1], [2], [], None],
     }
     pq.write_table(pa.table(columns), sink)
-    single, ancient, nested = api.upload(sink.getvalue(), missing="99.9")["columns"]
+    dataset = api.upload(sink.getvalue(), missing="99.9")
+    single, ancient, nested = dataset["columns"]
     assert (single["missing"], single["max"]) == (1, 3)
-    assert "impossible date in row 1" in ancient["problem"]
+    assert ancient["missing"] == 4
+    assert "years 1850 and 2150: row 1, 2" in dataset["warnings"][0]["detail"]
     assert "cannot be modelled" in nested["problem"]

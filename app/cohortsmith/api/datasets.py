@@ -1,8 +1,10 @@
 """Datasets. No route returns uploaded rows."""
 
-import shutil
-from pathlib import Path
-from tempfile import NamedTemporaryFile
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from tempfile import TemporaryFile
 from typing import IO, Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -14,6 +16,8 @@ from cohortsmith.api.dependencies import IdempotencyKey, Paging, TheRegistry
 from cohortsmith.errors import InvalidError
 from cohortsmith.registry.creation import Page
 from cohortsmith.registry.datasets import Dataset
+from cohortsmith.registry.registry import Registry
+from cohortsmith.tables.limits import NO_ROOM, no_room
 from cohortsmith.tables.options import ReadOptions
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
@@ -42,34 +46,49 @@ async def upload_dataset(
     registry: TheRegistry,
     idempotency_key: IdempotencyKey = None,
 ) -> Dataset:
-    """Takes CSV or Parquet, as the multipart field `file` or as the raw body."""
-    with NamedTemporaryFile(prefix="cohortsmith-upload-") as file:
-        filename = await _receive(request, file)
-        file.flush()
+    """Takes a file as the multipart field `file` or as the raw body.
+
+    Its content tells its format: delimited text, Excel, Parquet, Arrow, JSON, NDJSON, SAS (XPT or
+    sas7bdat), Stata or SPSS, compressed with gzip or zip or not at all.
+    """
+    async with _received(request) as (file, filename), _turns(registry):
         name = options.name or (filename or "upload")[:255]
         dataset = await run_in_threadpool(
-            registry.datasets.create, Path(file.name), name, options, idempotency_key
+            registry.datasets.create_from, file, name, options, idempotency_key
         )
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
 
 
-async def _receive(request: Request, file: IO[bytes]) -> str | None:
-    """Writes the upload to `file`, and returns its name if it has one."""
-    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-        async for chunk in request.stream():
-            file.write(chunk)
-        return None
-    async with request.form() as form:
-        upload = form.get("file")
-        if not isinstance(upload, UploadFile) or len(form.multi_items()) > 1:
-            message = (
-                "Send one multipart field, `file`, holding a file (curl -F file=@trial.csv). "
-                "Options go in the query."
-            )
-            raise InvalidError.at("invalid_request", ["body", "file"], message)
-        await run_in_threadpool(shutil.copyfileobj, upload.file, file)
-        return upload.filename
+@cache
+def _turns(registry: Registry) -> asyncio.Semaphore:
+    """Uploads wait here, and not in the threads that other requests need."""
+    return asyncio.Semaphore(registry.settings.concurrent_reads)
+
+
+@asynccontextmanager
+async def _received(request: Request) -> AsyncIterator[tuple[IO[bytes], str | None]]:
+    """The upload, in a temporary file that no folder lists, and the name that it came with."""
+    try:
+        if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+            with TemporaryFile() as file:
+                async for chunk in request.stream():
+                    await run_in_threadpool(file.write, chunk)
+                yield file, None
+            return
+        async with request.form() as form:
+            upload = form.get("file")
+            if not isinstance(upload, UploadFile) or len(form.multi_items()) > 1:
+                message = (
+                    "Send one multipart field, `file`, holding a file (curl -F file=@trial.csv). "
+                    "Options go in the query."
+                )
+                raise InvalidError.at("invalid_request", ["body", "file"], message)
+            yield upload.file, upload.filename
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise no_room() from error
+        raise
 
 
 @router.get("")

@@ -3,9 +3,10 @@
 import hashlib
 import io
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import IO
 
 import polars as pl
 from pydantic import BaseModel
@@ -17,9 +18,10 @@ from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_firs
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import DatasetRow, JobRow
 from cohortsmith.settings import Settings
-from cohortsmith.tables.columns import Column, describe_table
+from cohortsmith.tables.columns import Column
+from cohortsmith.tables.isolation import Order, Readers
+from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.options import ReadOptions, Source
-from cohortsmith.tables.reading import read_table
 
 
 class Dataset(BaseModel):
@@ -45,33 +47,37 @@ class Datasets:
     database: Database
     blobs: Blobs
     settings: Settings
+    readers: Readers = field(default_factory=Readers)
 
     def create(
-        self, file: Path, name: str, options: ReadOptions, idempotency_key: str | None
+        self, path: Path, name: str, options: ReadOptions, idempotency_key: str | None
     ) -> Dataset:
-        with file.open("rb") as stream:
-            sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+        with path.open("rb") as file:
+            return self.create_from(file, name, options, idempotency_key)
+
+    def create_from(
+        self, file: IO[bytes], name: str, options: ReadOptions, idempotency_key: str | None
+    ) -> Dataset:
+        """`file` is open, has a descriptor, and need have no name."""
+        file.seek(0)
+        digest = hashlib.sha256()
+        while chunk := file.read(2**20):
+            digest.update(chunk)
+        sha256, size = digest.hexdigest(), file.tell()
         retry = Retry.of(idempotency_key, sha256, name, options.model_dump(exclude_defaults=True))
         if earlier := retry.earlier(self.database, DatasetRow):
             return _show(earlier)
-        table = read_table(file, options)
-        description = {
-            "name": name,
-            "rows": table.frame.height,
-            "source": table.source.model_dump(),
-            "warnings": [warning.model_dump() for warning in table.warnings],
-            "columns": [column.model_dump(mode="json") for column in describe_table(table)],
-        }
-        id, sink = new_id("ds"), io.BytesIO()
-        table.frame.write_parquet(sink)
+        order = Order(options=options, limits=Limits.model_validate(self.settings))
+        description, rows = self.readers.read(file, order)
+        id = new_id("ds")
         row = DatasetRow(
             id=id,
             sha256=sha256,
-            size=file.stat().st_size,
+            size=size,
             blob=f"datasets/{id}.parquet",
-            description=description,
+            description={"name": name} | description.model_dump(mode="json"),
         )
-        self.blobs.put(row.blob, sink.getvalue())
+        self.blobs.put(row.blob, rows)
         if (kept := retry.insert(self.database, row)) is not row:
             self.blobs.delete(row.blob)
         return _show(kept)

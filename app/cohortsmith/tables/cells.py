@@ -6,8 +6,8 @@ import unicodedata
 import polars as pl
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.dates import has_short_years, parse_dates
-from cohortsmith.tables.numbers import NumberReading, choose_decimal, read_numbers
+from cohortsmith.tables.dates import has_short_years, may_be_swapped, parse_dates
+from cohortsmith.tables.numbers import STORED_POINT, NumberReading, choose_decimal, read_numbers
 from cohortsmith.tables.options import ReadOptions, Table
 
 _MISSING = ["", ".", "na", "n/a", "#n/a", "<na>", "null", "nan", "\\n"]
@@ -17,37 +17,49 @@ _FEW_VALUES = 12
 
 
 def type_columns(table: Table, options: ReadOptions) -> None:
-    _drop_units_row(table, options)
-    cells = [_without(column, _MISSING, options.missing) for column in table.frame]
+    """Columns that have a type already, or the file's own levels, are left as they are."""
+    names = [c.name for c in table.frame if c.dtype == pl.String and c.name not in table.orders]
+    cells = [_without(table.frame[name], _MISSING, options.missing) for name in names]
     readings = [read_numbers(_without(column, _MISSING_AMONG_NUMBERS, [])) for column in cells]
-    decimal = options.decimal or choose_decimal(readings, str(table.source.delimiter))
-    table.source.decimal = decimal
+    readings = [_unless_codes(r) if r.cells.name in table.declared_text else r for r in readings]
+    decimal = options.decimal or choose_decimal(readings, table.source.delimiter)
+    if table.source.delimiter or any(reading.evidence(decimal) for reading in readings):
+        table.source.decimal = decimal
     if options.decimal is None and decimal == table.source.delimiter:
         table.warn(
             "guessed_decimal",
             "Commas within cells were read as decimal marks. If they part lists or thousands, "
             "upload again with decimal=.",
         )
-    declared = read_numbers(pl.Series(options.missing, dtype=pl.String)).by_mark[decimal]
-    codes = declared.cast(pl.Float64).to_list()
+    codes = _as_numbers(options.missing, decimal)
     columns = zip(cells, readings, strict=True)
-    table.frame = pl.DataFrame([_typed(*pair, decimal, codes, table, options) for pair in columns])
-
-
-def _drop_units_row(table: Table, options: ReadOptions) -> None:
-    """A row under the header with words, and no number, above the columns of numbers."""
-    tops = []
-    for column in table.frame.head(20):
-        cells = _without(column, _MISSING + _MISSING_AMONG_NUMBERS, options.missing)
-        numeric = cells.str.contains(r"^[+-]?[0-9.,]+$")
-        if cells[1:].count() >= 3 and numeric[1:].all() and cells[0] is not None:
-            tops.append(cells[0])
-    if len(set(tops)) >= 2 and not any(re.match(r"[<>=+-]*\s*[0-9.,]+$", top) for top in tops):
-        table.frame = table.frame[1:]
+    typed = [_typed(*pair, decimal, codes, table, options) for pair in columns]
+    table.frame = table.frame.with_columns(typed)
+    if numeric := [c.name for c in typed if c.name in table.declared_text and c.dtype.is_numeric()]:
         table.warn(
-            "skipped_lines",
-            f"The row under the header looks like units ({listing(tops, 3)}) and was left out.",
+            "numbers_in_text", f"Column {listing(numeric)} is stored as text, but read as numbers."
         )
+
+
+def without_missing(cells: pl.Series, declared: list[str]) -> pl.Series:
+    """Null wherever a cell would be missing in a column of numbers."""
+    return _without(cells, _MISSING + _MISSING_AMONG_NUMBERS, declared)
+
+
+def _unless_codes(reading: NumberReading) -> NumberReading:
+    """Digits that the file calls text are codes, unless they vary as measurements do."""
+    cells = reading.cells
+    if cells.n_unique() > _FEW_VALUES and not cells.name.lower().endswith("id"):
+        return reading
+    nothing = pl.Series(cells.name, dtype=pl.Int64).clear(len(cells))
+    return NumberReading(cells, dict.fromkeys(".,", nothing), None)
+
+
+def _as_numbers(declared: list[str], decimal: str) -> list[float]:
+    """One at a time, and -99.9 is understood even where the file writes -99,9."""
+    readings = (read_numbers(pl.Series([code])).by_mark for code in declared)
+    numbers = (by_mark[decimal].fill_null(by_mark["."]).item() for by_mark in readings)
+    return [float(number) for number in numbers if number is not None]
 
 
 def _without(cells: pl.Series, folded: list[str], exact: list[str]) -> pl.Series:
@@ -88,6 +100,12 @@ def _typed(
                 f"Column {name!r} has two-digit years. Each is read as the latest that is not in "
                 "the future; write four digits if that is wrong.",
             )
+        if may_be_swapped(reading.cells):
+            table.warn(
+                "mixed_dates",
+                f"Column {name!r} mixes typed dates with converted ones, none later than the 12th "
+                "of its month. A spreadsheet may have swapped their days and months; check them.",
+            )
         return dates
     elif _mostly_numbers(reading, decimal):
         table.mark_unusable(
@@ -96,6 +114,7 @@ def _typed(
             f"Column {name!r} holds numbers, but {_strays(reading.cells, numbers)}. Correct them, "
             "or upload again with `missing` set to each.",
         )
+    cells = _as_written(cells)
     lowered = cells.str.to_lowercase()
     if cells.count() and lowered.drop_nulls().is_in(["true", "false"]).all():
         return lowered == "true"
@@ -104,15 +123,22 @@ def _typed(
 
 def _mostly_numbers(reading: NumberReading, decimal: str) -> bool:
     filled = reading.cells.count()
+    # Most of an assay's results may be one "<0.1", so its distinct values count too.
     return reading.by_mark[decimal].count() >= 0.9 * filled > 0 or any(
-        2 * numbers.count() >= filled and numbers.n_unique() > _FEW_VALUES
+        numbers.n_unique() > _FEW_VALUES
+        and (2 * numbers.count() >= filled or numbers.n_unique() >= 0.8 * reading.cells.n_unique())
         for numbers in reading.by_mark.values()
     )
 
 
+def _as_written(cells: pl.Series) -> pl.Series:
+    return cells.str.replace(STORED_POINT, ".", literal=True)
+
+
 def _strays(cells: pl.Series, parsed: pl.Series) -> str:
     rows = (cells.is_not_null() & parsed.is_null()).arg_true()
-    shown = ", ".join(f"{cells[row][:30]!r} in row {row + 1}" for row in rows.head(5))
+    first = zip(rows.head(5), _as_written(cells.gather(rows.head(5))), strict=True)
+    shown = ", ".join(f"{cell[:30]!r} in row {row + 1}" for row, cell in first)
     return f"{len(rows)} cell(s) are not: {shown}" if len(rows) else ""
 
 

@@ -19,6 +19,7 @@ _DTYPES = {pl.Boolean: "bool", pl.String: "string", pl.Date: "date32"}
 
 class Column(BaseModel):
     name: str
+    label: str | None = Field(None, description="The file's own description of the column.")
     type: ColumnType
     dtype: str = Field(description="How values are stored, and so how samples hold them.")
     missing: int
@@ -27,11 +28,14 @@ class Column(BaseModel):
     mean: float | None = None
     levels: list[Level] | None = None
     ordered: bool = Field(False, description="Whether the file gave `levels` their order.")
+    value_labels: dict[str, str] | None = Field(
+        None, description="The label that the file gives each code that occurs."
+    )
     problem: str | None = Field(None, description="Why the column cannot be used as it is.")
 
 
-def describe_table(table: Table) -> list[Column]:
-    return [_describe(series, table) for series in table.frame]
+def describe_table(table: Table, most_levels: int) -> list[Column]:
+    return [_describe(series, table, most_levels) for series in table.frame]
 
 
 def sorted_levels(series: pl.Series) -> list[Level]:
@@ -53,11 +57,11 @@ def is_whole(series: pl.Series) -> bool:
     return series.dtype.is_integer() or bool((series == series.round()).all())
 
 
-def could_be_levels(series: pl.Series) -> bool:
+def could_be_levels(series: pl.Series, most_levels: int = MOST_LEVELS) -> bool:
     """Values that are mostly one person's own would be replayed as levels."""
     distinct = series.drop_nulls().n_unique()
     return distinct <= 2 or (
-        distinct <= MOST_LEVELS
+        distinct <= most_levels
         and (2 * distinct <= series.count() or distinct <= min(8, series.count() - 1))
     )
 
@@ -75,17 +79,21 @@ def _whole_as_integer(value: Any) -> Any:
     )
 
 
-def _describe(series: pl.Series, table: Table) -> Column:
+def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
     name, present = series.name, exact_numbers(series).drop_nulls()
-    kind = "text" if name in table.problems else _type_of(series, name in table.orders)
+    kind = "text" if name in table.problems else _type_of(series, table, most_levels)
     column = Column(
         name=name,
+        label=table.labels.get(name),
         type=kind,
         dtype="category" if name in table.categories else _dtype_name(series.dtype),
         missing=series.null_count(),
+        value_labels=table.value_labels.get(name),
         problem=table.problems.get(name),
     )
-    if kind in ("ordinal", "binary") and name in table.orders:
+    if kind in ("identifier", "text") and series.dtype == pl.String:
+        column.problem = column.problem or _too_many_levels(present, most_levels)
+    elif kind in ("ordinal", "binary", "categorical") and name in table.orders:
         held, column.ordered = set(present.unique()), True
         column.levels = [level for level in table.orders[name] if level in held]
     elif kind in ("binary", "categorical", "constant"):
@@ -98,13 +106,24 @@ def _describe(series: pl.Series, table: Table) -> Column:
     return column
 
 
+def _too_many_levels(present: pl.Series, most_levels: int) -> str | None:
+    """For a column that only the limit keeps from being categorical."""
+    distinct = present.n_unique()
+    if distinct <= most_levels or 2 * distinct > len(present) or _ID_NAME.search(present.name):
+        return None
+    return (
+        f"Column {present.name!r} has {distinct:,} levels; the limit is {most_levels:,}. Group "
+        "them, name it as `subject` if it is an id, or raise COHORTSMITH_MAX_LEVELS."
+    )
+
+
 def _dtype_name(dtype: pl.DataType) -> str:
     if isinstance(dtype, pl.Datetime):
         return "timestamp_utc" if dtype.time_zone else "timestamp"
     return next((name for kind, name in _DTYPES.items() if dtype == kind), str(dtype).lower())
 
 
-def _type_of(series: pl.Series, ordered: bool) -> ColumnType:
+def _type_of(series: pl.Series, table: Table, most_levels: int) -> ColumnType:
     present = series.drop_nulls()
     distinct = present.n_unique()
     if distinct == 0 or (distinct == 1 and not series.has_nulls()):
@@ -121,11 +140,13 @@ def _type_of(series: pl.Series, ordered: bool) -> ColumnType:
         return "categorical"
     if distinct > 1 and present.str.len_chars().mean() > 80:  # type: ignore[operator]
         return "text"
-    if could_be_levels(present) and not (
+    if could_be_levels(present, most_levels) and not (
         _ID_NAME.search(series.name) and 10 * distinct > len(present) > 0 and distinct > 12
     ):
-        return "ordinal" if ordered else "categorical"
-    return "text" if present.str.contains(" ", literal=True).any() else "identifier"
+        ranked = series.name in table.orders and series.name not in table.nominal
+        return "ordinal" if ranked else "categorical"
+    written = present.str.contains(r"\s|^[0-9.]+/[0-9.]+$").any()  # words, or such as 114/72
+    return "text" if written and not _ID_NAME.search(series.name) else "identifier"
 
 
 def _is_numeric_id(present: pl.Series, distinct: int) -> bool:

@@ -6,7 +6,7 @@ import polars as pl
 
 from cohortsmith.tables.options import unreadable
 
-_YEARS = (1850, 2150)
+YEARS = (1850, 2150)
 _UNAMBIGUOUS = (
     "%Y-%m-%d",
     "%Y/%m/%d",
@@ -18,12 +18,24 @@ _UNAMBIGUOUS = (
     "%B %d, %Y",
     "%d-%b-%y",
     "%d.%m.%Y",
+    "%d.%m.%y",
+    "%d%b%y",
 )
 _BY_ORDER = {
     "dmy": ("%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y"),
     "mdy": ("%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y"),
 }
-_CLOCKS = (" %H:%M:%S%.f", " %H:%M", " %I:%M:%S %p", " %I:%M %p", " %H:%M:%S%.f%#z")
+_CLOCKS = (
+    " %H:%M:%S%.f",
+    " %H:%M",
+    " %I:%M:%S %p",
+    " %I:%M %p",
+    " %H:%M:%S%.f%#z",
+    ":%H:%M:%S%.f",
+)
+_SHORT_YEAR = r"^[0-9]{1,2}([-/.][0-9A-Za-z]+[-/.]|[A-Za-z]{3})[0-9]{2}($|[ :])"
+# 1.2.10 is a section or a version.
+_OUTLINE_NUMBER = r"^([0-9]\.[0-9]{1,2}|[0-9]{2}\.[0-9])\.[0-9]{1,2}$"
 _DATE_LIKE = (
     r"^([0-9]{1,5}[-/. ]?[0-9A-Za-z]{1,9}[-/. ]?[0-9]{1,5}|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]+)"
 )
@@ -34,7 +46,7 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
     filled = cells.count()
     if not filled or cells.str.contains(_DATE_LIKE).sum() < 0.8 * filled:
         return None
-    text = cells.str.replace(r"([0-9])T([0-9])", "$1 $2")
+    text = cells.str.replace(r"([0-9])T([0-9])", "$1 $2").str.replace(_OUTLINE_NUMBER, "")
     readings = {
         name: _first_match(text, _UNAMBIGUOUS + formats)
         for name, formats in _BY_ORDER.items()
@@ -54,15 +66,21 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
         )
     if has_short_years(cells):
         # The parser puts them between 1969 and 2068, but what a study records is in the past.
-        best = best.zip_with(
-            (best.dt.year() <= date.today().year).fill_null(True), best.dt.offset_by("-100y")
-        )
+        future = (best.dt.year() > date.today().year) & cells.str.contains(_SHORT_YEAR)
+        best = best.zip_with(~future.fill_null(False), best.dt.offset_by("-100y"))
     midnight = (best.dt.truncate("1d") == best).all()
     return best.dt.date() if midnight else best
 
 
 def has_short_years(cells: pl.Series) -> bool:
-    return bool(cells.str.contains(r"^[0-9]{1,2}[-/]\w+[-/][0-9]{2}($| )").any())
+    return bool(cells.str.contains(_SHORT_YEAR).any())
+
+
+def may_be_swapped(cells: pl.Series) -> bool:
+    """A spreadsheet in another locale converts 03/04/2020, wrongly, and leaves 13/04/2020 alone."""
+    days = cells.str.extract(r"^[0-9]{4}-[0-9]{2}-([0-9]{2})").drop_nulls()
+    typed = cells.str.contains(r"^[0-9]{1,2}/[0-9]{1,2}/").any()
+    return bool(typed and len(days) and (days <= "12").all())
 
 
 def _first_match(text: pl.Series, formats: tuple[str, ...]) -> pl.Series:
@@ -74,7 +92,7 @@ def _first_match(text: pl.Series, formats: tuple[str, ...]) -> pl.Series:
             None
         )
         result = result.zip_with(
-            result.is_not_null() | ~parsed.dt.year().is_between(*_YEARS).fill_null(False), parsed
+            result.is_not_null() | ~parsed.dt.year().is_between(*YEARS).fill_null(False), parsed
         )
         if result.count() == text.count():
             break

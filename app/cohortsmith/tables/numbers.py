@@ -1,14 +1,16 @@
 """Reads numbers written with either decimal mark, and settles which one a file uses."""
 
-import re
 from dataclasses import dataclass
 
 import polars as pl
 
 from cohortsmith.tables.options import unreadable
 
+# Stands for the point in a number that the file stored as one, which no `decimal` can change.
+STORED_POINT = "\u2396"
 _MOST_LABELS = 8
 _UNIT = r"[$€£¥%]|[\p{L}°][\p{L}°/]*$"
+_NEEDS_NO_MARK = rf"^-?(0|[1-9][0-9]{{0,14}})({STORED_POINT}[0-9]+)?$"
 # A typeset minus, and full-width digits and punctuation.
 _PLAIN_CHARACTERS = {"\u2212": "-"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"}
 
@@ -41,6 +43,9 @@ def _other(mark: str) -> str:
 
 
 def read_numbers(cells: pl.Series) -> NumberReading:
+    if cells.str.contains(_NEEDS_NO_MARK).all():
+        numbers = _cast(cells.str.replace(STORED_POINT, ".", literal=True))
+        return NumberReading(cells, dict.fromkeys(".,", numbers), None)
     text, unit = cells.str.replace_many(_PLAIN_CHARACTERS), None
     # Among few values, "5 mg" and "2-" are more likely the labels of arms and grades.
     if text.n_unique() > _MOST_LABELS:
@@ -55,19 +60,22 @@ def read_numbers(cells: pl.Series) -> NumberReading:
 
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:
-    point = re.escape(mark)
+    point = f"[{mark}{STORED_POINT}]"
     gap = "[" + _other(mark) + " \xa0\u202f'\u2019]"
     whole = rf"([1-9][0-9]{{0,2}}({gap}[0-9]{{2,3}})*{gap}[0-9]{{3}}|[0-9]+)"
     pattern = rf"^[+-]?({whole}({point}[0-9]*)?|{point}[0-9]+)([eE][+-]?[0-9]+)?$"
     plain = text.set(~text.str.contains(pattern).fill_null(False), None)
-    plain = plain.str.replace_all(gap, "").str.replace(",", ".", literal=True)
+    return _cast(plain.str.replace_all(gap, "").str.replace(point, "."))
+
+
+def _cast(plain: pl.Series) -> pl.Series:
     if (integers := plain.cast(pl.Int64, strict=False)).count() == plain.count():
         return integers
     floats = plain.cast(pl.Float64, strict=False)
     return floats.set(floats.is_infinite().fill_null(False), None)
 
 
-def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
+def choose_decimal(readings: list[NumberReading], delimiter: str | None) -> str:
     """One mark for the whole file. A stray cell must never decide how another column is read."""
     votes = {mark: [reading.evidence(mark) for reading in readings] for mark in ".,"}
     clear = {

@@ -1,51 +1,61 @@
 """Reads an uploaded file, choosing the reader by its content."""
 
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
+from typing import IO
 
-from cohortsmith.errors import UnsupportedMediaError
-from cohortsmith.tables.delimited import read_delimited
-from cohortsmith.tables.options import ReadOptions, Table, unreadable
-from cohortsmith.tables.parquet import read_parquet
+from cohortsmith.tables.formats.arrow import read_arrow
+from cohortsmith.tables.formats.compressed import unpacked
+from cohortsmith.tables.formats.delimited import read_delimited
+from cohortsmith.tables.formats.json_rows import read_json
+from cohortsmith.tables.formats.signatures import identify
+from cohortsmith.tables.formats.statistical import read_statistical
+from cohortsmith.tables.formats.workbook import read_workbook
+from cohortsmith.tables.limits import Limits
+from cohortsmith.tables.oddities import warn_of_oddities
+from cohortsmith.tables.options import ReadOptions, Table, unreadable, unsupported
 
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "gzip-compressed",
-    b"HEADER RECORD*": "a SAS transport file",
-    b"\x00" * 12 + b"\xc2\xea\x81\x60": "a SAS dataset",
-    b"<stata_dta>": "a Stata dataset",
-    b"$FL2": "an SPSS dataset",
-    b"ARROW1": "an Arrow file",
-    b"\xff\xff\xff\xff": "an Arrow stream",
-    b"%PDF": "a PDF",
-    b"\x89PNG": "an image",
-    b'{"': "JSON",
-    b"[{": "JSON",
-    b"{\n": "JSON",
-    b"[\n": "JSON",
-    b"<!DOCTYPE": "a web page",
-    b"<html": "a web page",
-    b"<?xml": "XML",
+_CELLS = ("decimal", "dates")
+# Each format's reader, and the options besides `missing` that it takes.
+_READERS: dict[str, tuple[Callable[[IO[bytes], ReadOptions, Limits], Table], tuple[str, ...]]] = {
+    "csv": (read_delimited, ("encoding", "delimiter", "header", *_CELLS)),
+    "xlsx": (partial(read_workbook, "xlsx"), ("sheet", "header", *_CELLS)),
+    "xls": (partial(read_workbook, "xls"), ("sheet", "header", *_CELLS)),
+    "json": (read_json, ("encoding", *_CELLS)),
+    "parquet": (partial(read_arrow, "parquet"), ()),
+    "arrow": (partial(read_arrow, "arrow"), ()),
+    "xpt": (partial(read_statistical, "xpt"), ("sheet", "encoding", *_CELLS)),
+    "sas7bdat": (partial(read_statistical, "sas7bdat"), ("encoding", *_CELLS)),
+    "dta": (partial(read_statistical, "dta"), ("encoding", "value_labels", *_CELLS)),
+    "sav": (partial(read_statistical, "sav"), ("encoding", "value_labels", *_CELLS)),
 }
 
 
-def read_table(path: Path, options: ReadOptions) -> Table:
-    with path.open("rb") as file:
-        start = file.read(32)
-    for signature, kind in _OTHER_FORMATS.items():
-        if start.startswith(signature):
-            detail = f"The file is {kind}. Save it as CSV or Parquet and upload that."
-            raise UnsupportedMediaError("unsupported_format", detail)
-    if not start:
-        raise unreadable(
-            "The file is empty. Send it as the body, or as the multipart field `file`."
-        )
-    if options.sheet is not None:
-        raise unreadable("Only workbooks have sheets. Leave `sheet` out.", "sheet")
-    is_parquet = start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;_"
-    table = read_parquet(path, options) if is_parquet else read_delimited(path, options)
+def read_table(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
+    kind = identify(file, limits)
+    if kind != "gzip" and kind != "zip":
+        return _read(kind, file, options, limits)
+    with unpacked(kind, file, limits) as content:
+        if (inner := identify(content, limits)) not in _READERS:
+            raise unsupported("an archive within an archive", "Unpack it first.")
+        table = _read(inner, content, options, limits)
+    table.source.compression = kind
+    return table
+
+
+def _read(format: str, file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
+    reader, taken = _READERS[format]
+    for option in ReadOptions.model_fields:
+        if option not in (*taken, "missing") and getattr(options, option) is not None:
+            others = ", ".join(name for name, (_, each) in _READERS.items() if option in each)
+            raise unreadable(
+                f"This file is {format}, and `{option}` applies only to {others}. Leave it out.",
+                option,
+            )
+    table = reader(file, options, limits)
     if table.frame.is_empty():
         raise unreadable(
             "The file has no rows of data. Upload a header and a row for each subject."
         )
+    warn_of_oddities(table)
     return table

@@ -1,0 +1,115 @@
+"""Reads Parquet and Arrow, whose columns already have types."""
+
+import os
+from collections.abc import Iterator
+from itertools import chain
+from typing import IO, Literal
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cohortsmith.tables.limits import Limits
+from cohortsmith.tables.options import ReadOptions, Source, Table, damaged, unique_names
+from cohortsmith.tables.stored import screen_numbers, without_wild_dates
+
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
+_PLAIN = (pa.bool_(), pa.date32(), *_TEXT)
+_END_OF_STREAM = b"\xff\xff\xff\xff\x00\x00\x00\x00"
+
+
+def read_arrow(
+    format: Literal["parquet", "arrow"], file: IO[bytes], options: ReadOptions, limits: Limits
+) -> Table:
+    table = Table(pl.DataFrame(), Source(format=format))
+    try:
+        stored = _parquet(file, limits) if format == "parquet" else _ipc(file, table, limits)
+        stored.validate(full=True)
+        names, renamed = unique_names([name.replace("\x00", "") for name in stored.column_names])
+        table.warnings += renamed
+        columns = zip(names, stored.columns, strict=True)
+        table.frame = pl.DataFrame([_plain(*pair, table, options) for pair in columns])
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError, ValueError):
+        raise damaged(f"{format.title()} file") from None
+    for name, field in zip(names, stored.schema, strict=True):
+        if label := (field.metadata or {}).get(b"label"):
+            table.labels[name] = label.decode(errors="replace")
+    return table
+
+
+def _parquet(file: IO[bytes], limits: Limits) -> pa.Table:
+    with pq.ParquetFile(file, page_checksum_verification=True) as parquet:
+        facts = parquet.metadata
+        limits.check_shape(facts.num_rows, facts.num_columns)
+        groups = map(facts.row_group, range(facts.num_row_groups))
+        limits.check_expanded(sum(group.total_byte_size for group in groups))
+        return parquet.read(use_threads=False)
+
+
+def _ipc(file: IO[bytes], table: Table, limits: Limits) -> pa.Table:
+    file.seek(-min(len(_END_OF_STREAM), file.seek(0, os.SEEK_END)), os.SEEK_END)
+    ended = file.read() == _END_OF_STREAM
+    file.seek(0)
+    is_stream = file.read(6) != b"ARROW1"
+    file.seek(0)
+    reader = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file)
+    if is_stream and not ended:
+        table.warn(
+            "unfinished_stream",
+            "The Arrow stream has no end marker, so it may be cut short. Check `rows`.",
+        )
+    limits.check_shape(0, len(reader.schema))
+    batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+    return pa.Table.from_batches(_within(limits, batches), reader.schema)
+
+
+def _within(limits: Limits, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    rows = size = 0
+    for batch in batches:
+        batch.validate()
+        rows, size = rows + batch.num_rows, size + batch.nbytes
+        limits.check_shape(rows, batch.num_columns)
+        limits.check_expanded(size)
+        yield batch
+
+
+def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOptions) -> pl.Series:
+    """The column as numbers, booleans, dates or text, with one way of being missing."""
+    if pa.types.is_dictionary(column.type):
+        if column.type.value_type in _TEXT:
+            table.categories.add(name)
+            if column.type.ordered and column.num_chunks:
+                levels = (chunk.dictionary.to_pylist() for chunk in column.chunks)
+                table.orders[name] = list(dict.fromkeys(chain(*levels)))
+        column = _decoded(column)
+    kind = column.type
+    if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
+        column = column.cast(pa.string()).cast(pa.float64())
+    elif pa.types.is_timestamp(kind):
+        column = column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
+    elif pa.types.is_date64(kind):
+        column = column.cast(pa.date32(), safe=False)
+    elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind in _PLAIN):
+        if not pa.types.is_null(kind):
+            table.mark_unusable(
+                name,
+                "unusable_column",
+                f"Column {name!r} is stored as {kind}, which cannot be modelled.",
+            )
+        return pl.Series(name, [None] * len(column), pl.String)
+    series = pl.Series(name, column)
+    if series.dtype == pl.String:
+        absent = series.str.strip_chars().is_in(["", *options.missing])
+        return series.set(absent.fill_null(False), None)
+    if series.dtype.is_numeric():
+        return screen_numbers(series, table, options)
+    return without_wild_dates(series, table) if series.dtype.is_temporal() else series
+
+
+def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    # Arrow cannot look up text that is stored as views, as Polars writes it.
+    kind = pa.large_string() if column.type.value_type in _TEXT else column.type.value_type
+    chunks = [chunk.dictionary.cast(kind).take(chunk.indices) for chunk in column.chunks]
+    return pa.chunked_array(chunks, kind)

@@ -1,0 +1,102 @@
+"""Finds the encoding of a text file."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, TextIO
+
+from cohortsmith.errors import Notice
+from cohortsmith.tables.options import unreadable
+
+# UTF-32's marks come first, since one begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+GUESSED_ENCODING = Notice(
+    code="guessed_encoding",
+    detail="The file is not UTF-8, so it was read as windows-1252. If accented letters look "
+    "wrong, upload it again with `encoding` set.",
+)
+_CHUNK = 2**20
+
+
+@contextmanager
+def as_text(file: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[TextIO]:
+    """The file from its start, with its line ends as they are. It stays open afterwards."""
+    file.seek(0)
+    text = io.TextIOWrapper(file, encoding, errors, newline="")
+    try:
+        yield text
+    finally:
+        text.detach()
+
+
+def opening_text(start: bytes) -> str:
+    """Enough of a reading of the first bytes to tell what kind of text they begin."""
+    return start.decode(_marked(start) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
+
+
+def find_encoding(file: IO[bytes], declared: str | None) -> tuple[str, list[Notice]]:
+    file.seek(0)
+    start = file.read(4096)
+    if declared is not None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), declared).close()
+        except (LookupError, ValueError):
+            raise unreadable(
+                f"{declared!r} is not a text encoding. Try utf-8 or windows-1252.", "encoding"
+            ) from None
+    if certain := declared or _marked(start):
+        if not _decodes(file, certain):
+            raise unreadable(
+                f"The file is not valid {certain} text. Name its `encoding`.", "encoding"
+            )
+        return certain, []
+    if _decodes(file, "utf-8"):
+        return "utf-8", []
+    if _decodes(file, "windows-1252") and not _mixes_utf8(file):
+        return "windows-1252", [GUESSED_ENCODING]
+    raise unreadable(
+        f"The file is not text in one encoding: line {_first_bad_line(file)} holds a zero byte, or "
+        "one that is not UTF-8. Mend that line, or name the `encoding`.",
+        "encoding",
+    )
+
+
+def _first_bad_line(file: IO[bytes]) -> int:
+    with as_text(file, "utf-8", "replace") as text:
+        return next((k for k, line in enumerate(text, 1) if "\x00" in line or "\ufffd" in line), 1)
+
+
+def _marked(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows itself by a zero in every other byte.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decodes(file: IO[bytes], encoding: str) -> bool:
+    try:
+        with as_text(file, encoding) as text:
+            while chunk := text.read(_CHUNK):
+                if "\x00" in chunk:
+                    return False
+                chunk.encode()  # some codecs let half a surrogate pair through
+    except UnicodeError:
+        return False
+    return True
+
+
+def _mixes_utf8(file: IO[bytes]) -> bool:
+    """Whether some lines are UTF-8 beyond ASCII, which a code page would garble."""
+    with as_text(file, "utf-8", "replace") as text:
+        return any(not line.isascii() and "\ufffd" not in line for line in text)
