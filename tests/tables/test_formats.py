@@ -59,6 +59,12 @@ def test_shapes_of_json(embedded, shape):
     assert_frame_equal(stored(embedded, dataset), TRIAL, check_exact=True)
 
 
+@pytest.mark.parametrize("format", ["json", "ndjson"])
+def test_json_in_a_fence_with_a_comment(embedded, format):
+    dataset = embedded.api.upload(b"```json\n// export\n" + WRITERS[format](TRIAL) + b"\n```")
+    assert_frame_equal(stored(embedded, dataset), TRIAL, check_exact=True)
+
+
 def test_dataset_json_keeps_labels_and_codes(api):
     columns = [
         {"name": "SITE", "label": "Study Site", "dataType": "string"},

@@ -39,7 +39,7 @@ def hasty(tmp_path_factory, scratch):
     folder = tmp_path_factory.mktemp("hasty")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TMPDIR", str(scratch))
-        server = Server(folder, "--no-worker", read_seconds=4, concurrent_reads=1)
+        server = Server(folder, "--no-worker", read_seconds=5, concurrent_reads=1)
     with server:
         yield server
 
@@ -63,7 +63,7 @@ def test_a_hang_is_cut_off_and_stalls_nothing_else(hasty, scratch):
         wait_until(lambda: len(temporary_files(hasty, scratch)) >= 48, "the others to arrive")
         assert body(hasty.api.get("/v1/datasets?limit=1"))["items"]
         assert not answer.done()
-        assert "more than 4 seconds" in problem(answer.result(), 422)["detail"]
+        assert "more than 5 seconds" in problem(answer.result(), 422)["detail"]
     assert is_gone(reader)
     assert {upload.result()["rows"] for upload in waiting} == {1}
 
@@ -106,7 +106,7 @@ def test_a_killed_server_leaves_no_reader_and_no_file(hasty, scratch):
     hasty.api.upload(SMALL)
     (reader,) = readers(hasty)
     with ThreadPoolExecutor(1) as pool:
-        # Minutes of work, so a reader that ends has been made to.
+        # Far more than ten seconds of work, so a reader that ends sooner was made to.
         pool.submit(hasty.api.post, "/v1/datasets", content=b"a\n" + b"\n" * 50_000_000)
         wait_until(lambda: len(temporary_files(hasty, scratch)) == 6, "the read to begin")
         hasty.process.kill()

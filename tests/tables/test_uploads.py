@@ -2,6 +2,7 @@
 
 import csv
 import io
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -54,6 +55,12 @@ SAME = {
     "empty rows": CLEAN.replace("\n002", "\n\n,,,,\n002"),
     "empty columns": write([["", *row, ""] for row in ROWS], ["", *HEADER, ""]),
     "units row": write([["", "m", "", "EUR", ""], *ROWS]),
+    "one unit": write([["", "-", "", "$", ""], *ROWS]),
+    "facts above": "Site,Leeds,UK\n" + CLEAN,
+    "summaries": CLEAN + "Mean,1.725,,384250,\nSD,0.09,,744000,\n",
+    "markdown fence": f"```csv\n{CLEAN}```\n",
+    "short years": write(changed(4, lambda cell: ".".join(cell[2:].split("-")[::-1]))),
+    "sas timestamps": write(changed(4, lambda cell: f"{date.fromisoformat(cell):%d%b%Y}:00:00:00")),
     "full-width digits": CLEAN.replace("35000", "\uff13\uff15000"),
     "padding": CLEAN.replace(",", " , "),
     "words for missing": write([[cell or "N/A" for cell in row] for row in ROWS]),
@@ -115,6 +122,13 @@ def test_the_clean_file(api):
         ('v,w\n1.005,"72,5"\n' + "1.030,70\n1.020,71\n" * 10, {}, {"max": 1.03}),
         ('v,w\n"1,2",1.5\n1,2.5\n2,3.5\n1,0.5\n', {}, {"levels": ["1", "1,2", "2"]}),
         ("v\n15-Mar-55\n02-Jan-48\n20-Jul-72\n", {}, {"min": "1948-01-02", "max": "1972-07-20"}),
+        ("v\n1.2.10\n1.2.11\n", {}, {"levels": ["1.2.10", "1.2.11"]}),
+        ("v\n-\n+\n2+\n+\n-\n", {}, {"levels": ["2+", "+", "-"], "missing": 0}),
+        ("v;w\n1,5;1\n-99,9;2\n2,5;3\n", {"missing": "-99.9"}, {"missing": 1}),
+        ("v\n1\n2\n3\n-99\n007\n", {"missing": ["007", "-99.0"]}, {"missing": 2}),
+        ("v, kg;w, cm\n1,5;2,5\n3,5;4,5\n", {}, {"name": "v, kg", "levels": [1.5, 3.5]}),
+        ("v,w\nlow dose,1\nnone,2\nlow dose,\n", {}, {"missing": 0, "type": "binary"}),
+        ("v,w\n1,1\n.,1\n  ,1\nNULL,1\nNA,1\nN/A,1\n2,1\n", {}, {"missing": 5}),
         ("v\nTRUE\nFALSE\n", {}, {"levels": [False, True]}),
     ],
 )
@@ -135,6 +149,13 @@ def test_options_and_labels(api, content, options, expected):
             "stray_cells",
             "'0202-01-03' in row 7",
         ),
+        (
+            "v\n" + "".join(f"{k}.5\n" for k in range(20)) + "<0.1\n" * 60,
+            "stray_cells",
+            "60 cell(s)",
+        ),
+        ("v,w\n1.200,1\n35.000,2\n", "guessed_decimal", "decimal=,"),
+        ("visit_date\n43835\n44528\n", "dates_as_numbers", "format the column as dates"),
         ("v,v\n1,2\n", "renamed_column", "'v_2'"),
         ("v,\n1,2\n", "renamed_column", "'column_2'"),
         ("v,*\n1,2\n", "renamed_column", "'_*'"),
@@ -161,6 +182,7 @@ def test_what_was_assumed_is_said(api, content, code, words):
         ("a,b,c\n1,2,3\n4,5,6\n7,8", {}, 422, "Line 4 has 2"),
         ('a,b\n1,"x\n2,y\n3,z\n', {}, 422, "line 2 is never closed"),
         ('v\n"1,234"\n"2,500"\n', {}, 422, "decimal="),
+        ("v\tw\n1.200\t1\n35.000\t2\n", {}, 422, "decimal="),
         ("v\n03/04/2020\n05/06/2020\n", {}, 422, "dates=dmy"),
         (",".join(f"c{k}" for k in range(15_000)) + "\n", {}, 422, "limit is 5,000"),
         (bytes(range(256)), {}, 422, "not text"),

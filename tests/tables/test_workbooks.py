@@ -75,7 +75,10 @@ def test_stored_types_come_through(embedded):
 
 
 def test_strays_errors_and_swapped_dates_are_named(api):
-    rows = [["crp", "ratio", "seen"], *([k + 0.5, k / 2, date(2020, 1 + k % 12, 2)] for k in range(20))]
+    rows = [
+        ["crp", "ratio", "seen"],
+        *([k + 0.5, k / 2, date(2020, 1 + k % 12, 2)] for k in range(20)),
+    ]
     dataset = api.upload(xlsx(Data=[*rows, ["<0.1", "#DIV/0!", "13/02/2020"]]))
     assert "'<0.1' in row 21" in by_name(dataset)["crp"]["problem"]
     assert "'B22'" in warned(dataset)["error_cells"]

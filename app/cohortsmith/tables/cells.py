@@ -22,15 +22,9 @@ def type_columns(table: Table, options: ReadOptions) -> None:
     cells = [_without(table.frame[name], _MISSING, options.missing) for name in names]
     readings = [read_numbers(_without(column, _MISSING_AMONG_NUMBERS, [])) for column in cells]
     readings = [_unless_codes(r) if r.cells.name in table.declared_text else r for r in readings]
-    decimal = options.decimal or choose_decimal(readings, table.source.delimiter)
+    decimal = options.decimal or choose_decimal(readings, table)
     if table.source.delimiter or any(reading.evidence(decimal) for reading in readings):
         table.source.decimal = decimal
-    if options.decimal is None and decimal == table.source.delimiter:
-        table.warn(
-            "guessed_decimal",
-            "Commas within cells were read as decimal marks. If they part lists or thousands, "
-            "upload again with decimal=.",
-        )
     codes = _as_numbers(options.missing, decimal)
     columns = zip(cells, readings, strict=True)
     typed = [_typed(*pair, decimal, codes, table, options) for pair in columns]

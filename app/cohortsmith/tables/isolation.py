@@ -145,7 +145,9 @@ class _Child:
         return self._process.poll() is None
 
     def memory(self) -> int:
-        return int(self._watched.memory_info().rss) if self.is_alive() else 0
+        with suppress(psutil.NoSuchProcess):
+            return int(self._watched.memory_info().rss)
+        return 0
 
     def run(self, files: list[IO[bytes]], limits: Limits) -> None:
         if not (self._started or self._receive(_START_SECONDS)):

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from cohortsmith.tables.options import unreadable
+from cohortsmith.errors import listing
+from cohortsmith.tables.options import Table, unreadable
 
 # Stands for the point in a number that the file stored as one, which no `decimal` can change.
 STORED_POINT = "\u2396"
@@ -30,9 +31,9 @@ class NumberReading:
 
     @property
     def ambiguous_cell(self) -> str | None:
-        """A cell such as 1,234, in a column that shows no other sign."""
+        """A cell such as 1,234, in a column of numbers."""
         dotted, commaed = self.by_mark["."], self.by_mark[","]
-        if dotted.count() != commaed.count() or 2 * dotted.count() < self.cells.count():
+        if 2 * min(dotted.count(), commaed.count()) < self.cells.count():
             return None
         rows = (dotted != commaed).arg_true()
         return str(self.cells[rows[0]]) if len(rows) else None
@@ -75,8 +76,9 @@ def _cast(plain: pl.Series) -> pl.Series:
     return floats.set(floats.is_infinite().fill_null(False), None)
 
 
-def choose_decimal(readings: list[NumberReading], delimiter: str | None) -> str:
+def choose_decimal(readings: list[NumberReading], table: Table) -> str:
     """One mark for the whole file. A stray cell must never decide how another column is read."""
+    delimiter = table.source.delimiter
     votes = {mark: [reading.evidence(mark) for reading in readings] for mark in ".,"}
     clear = {
         mark
@@ -88,14 +90,25 @@ def choose_decimal(readings: list[NumberReading], delimiter: str | None) -> str:
     mark = "," if commas else "."
     if clear == {mark} and mark != delimiter:
         return mark
-    for reading in readings:
-        cell = reading.ambiguous_cell
-        # Where semicolons part the cells, a dot may as well part thousands.
-        if cell and ("," in cell or delimiter == ";" or commas):
+    if mark == delimiter:
+        table.warn(
+            "guessed_decimal",
+            "Commas within cells were read as decimal marks. If they part lists or thousands, "
+            "upload again with decimal=.",
+        )
+    doubts = {r.cells.name: c for r in readings if not r.evidence(mark) and (c := r.ambiguous_cell)}
+    for name, cell in doubts.items():
+        # Where commas do not part the cells, a dot may as well part thousands.
+        if "," in cell or commas or delimiter not in (",", None):
             raise unreadable(
-                f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a "
-                "thousands separator. Upload again with decimal=. or decimal=, to say which is "
-                "the mark.",
+                f"In column {name!r}, {cell!r} may hold a decimal mark or a thousands separator. "
+                "Upload again with decimal=. or decimal=, to say which is the mark.",
                 "decimal",
             )
+    if doubts:
+        table.warn(
+            "guessed_decimal",
+            f"In column {listing(doubts)}, dots were read as decimal marks. If they part "
+            "thousands, upload again with decimal=,",
+        )
     return mark

@@ -1,7 +1,7 @@
 """Makes a table of the rows of a text file or a sheet, leaving out what surrounds the data."""
 
 from collections.abc import Iterator
-from itertools import chain, dropwhile
+from itertools import chain, dropwhile, islice
 
 import polars as pl
 
@@ -51,17 +51,13 @@ def fill_table(
 
 
 def _first_records(records: Iterator[Record], limits: Limits) -> list[Record]:
-    first: list[Record] = []
-    for line, cells in records:
-        if len(cells) > limits.max_columns:
-            # A spreadsheet may save thousands of empty columns after the last that was used.
-            used = max((k for k, cell in enumerate(cells, 1) if cell), default=0)
-            limits.check_shape(0, used)
-            cells = cells[: limits.max_columns]
-        first.append((line, cells))
-        if len(first) == SNIFFED_ROWS:
-            break
-    return first
+    first, used = [], 0
+    for line, cells in islice(records, SNIFFED_ROWS):
+        used = max([used, *(k for k, cell in enumerate(cells, 1) if cell)])
+        limits.check_shape(0, used)
+        first.append((line, cells[: limits.max_columns + 1]))
+    # A spreadsheet may save thousands of empty columns after the last that was used.
+    return [(line, c[:used] if len(c) > limits.max_columns else c) for line, c in first]
 
 
 def _collect(records: Iterator[Record], top: Record, named: bool, limits: Limits) -> pl.DataFrame:

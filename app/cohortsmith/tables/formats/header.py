@@ -7,7 +7,10 @@ from cohortsmith.tables.formats.dialect import DECLARATION
 from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.options import unreadable
 
-_NUMBER = re.compile(rf"[+-]?[.,]?\d[\d.,{STORED_POINT}]*([eE][+-]?\d+)?")
+# Or a date.
+_NUMBER = re.compile(
+    rf"[+-]?[.,]?\d[\d.,'\u2019\s{STORED_POINT}]*([eE][+-]?\d+)?|\d{{1,4}}[-/]\w{{1,3}}[-/]\d+"
+)
 _MOST_BANNERS = 10
 
 # A row's cells, with the number of the line or row on which it starts.
@@ -44,7 +47,7 @@ def _banners(rows: list[list[str]]) -> int:
         if _count(cells) > max(map(_count, rows[:position])):
             below = {pair for row in rows[position + 1 :] for pair in enumerate(row)}
             names = [pair for pair in enumerate(cells) if pair[1]]
-            wordy = all(name[0].isalpha() for _, name in names) and below.isdisjoint(names)
+            wordy = not any(_NUMBER.match(name) for _, name in names) and below.isdisjoint(names)
             if wordy and _numeric_tops(rows[position:]):
                 return position
         # A number under a name is data, so the header has been passed.

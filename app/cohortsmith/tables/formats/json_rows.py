@@ -1,7 +1,6 @@
 """Reads JSON and NDJSON. Values are typed as a text file's cells are."""
 
 import json
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -13,12 +12,12 @@ import polars as pl
 from cohortsmith.tables.cells import type_columns
 from cohortsmith.tables.formats.encoding import as_text, find_encoding
 from cohortsmith.tables.formats.json_shapes import Row, rows_of
+from cohortsmith.tables.formats.signatures import BETWEEN_VALUES
 from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.options import ReadOptions, Source, Table, unique_names, unreadable
 
 _ROWS_AT_ONCE = 2000
-_SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 
 
 def read_json(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
@@ -71,7 +70,7 @@ _DECODER = json.JSONDecoder(
 
 
 def _skip(text: str, position: int) -> int:
-    space = _SPACE.match(text, position)
+    space = BETWEEN_VALUES.match(text, position)
     return space.end() if space else position
 
 

@@ -34,7 +34,9 @@ _OTHERS = {
     rb"%PDF": ("a PDF", _AS_TABLE),
     rb"\x89PNG|\xff\xd8\xff": ("an image", _AS_TABLE),
 }
-_JSON = re.compile(r'\{\s*["}]|\[\s*([{\[]|\]\s*$)')
+# Space, and the comments and Markdown fences that JSON picks up when it is passed around.
+BETWEEN_VALUES = re.compile(r"(?:[ \t\r\n\ufeff]+|(?:```|//|#)[^\r\n]*)*+")
+_JSON = re.compile(BETWEEN_VALUES.pattern + r'(\{\s*["}]|\[\s*([{\[]|\]\s*$))')
 _MARKUP = re.compile(r"<(!doctype|html|table|\?xml)\b", re.IGNORECASE)
 
 

@@ -117,7 +117,7 @@ def _parse(
             if re.search("encoding|character set", str(error)):
                 raise _WrongEncodingError from None
             raise damaged(kind) from error
-        except (ValueError, OverflowError, IndexError, OSError):
+        except (ValueError, TypeError, OverflowError, IndexError, OSError):
             raise damaged(kind) from None
 
     _, facts = parse(metadataonly=True)

@@ -11,6 +11,7 @@ from cohortsmith.tables.options import ReadOptions, Table
 
 INVISIBLE = "\ufeff\u200b\x1a"
 _MOST_NOTES = 8
+_MOST_LEVELS = 1000
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
 _FURTHER_SUMMARY = re.compile(r"(n|count|min|max|sd|se|sem|std|std?\.? ?dev)\.?:?", re.IGNORECASE)
 _NUMBER = rf"^[+-]?[0-9.,{STORED_POINT}]+$"
@@ -34,11 +35,12 @@ def data_records(
             continue
         label = cells[left].strip() if left < len(cells) else content
         alone = width > 1 and content in (label, cells[0].strip()) and _has_words(content)
-        is_note = alone and (after_gap or len(cells) < width or " " in content)
+        is_phrase = " " in label and label not in levels
+        is_note = alone and (after_gap or len(cells) < width or is_phrase)
         is_summary = label not in levels and (
             _SUMMARY.fullmatch(label) or ((held or after_gap) and _FURTHER_SUMMARY.fullmatch(label))
         )
-        if is_summary:
+        if is_summary or (is_phrase and len(levels) < _MOST_LEVELS):
             levels.add(label)  # one that comes again is a level
         if (is_note or is_summary) and len(held) < _MOST_NOTES:
             held.append((line, cells))
@@ -60,7 +62,9 @@ def _has_words(cell: str) -> bool:
 
 def drop_units_row(table: Table, options: ReadOptions) -> None:
     """A row under the header with words, and no number, above the columns of numbers."""
-    tops = []
+    if table.frame.height < 4:
+        return
+    tops, others = [], 0
     for column in table.frame.head(20):
         cells = without_missing(column, options.missing)
         below = cells[1:].drop_nulls()
@@ -68,7 +72,10 @@ def drop_units_row(table: Table, options: ReadOptions) -> None:
             if re.match(_NUMBER, cells[0].lstrip("<>= ")):
                 return
             tops.append(cells[0])
-    if len(set(tops)) >= 2:
+        elif cells[0] is not None:
+            others += 1
+    # One word may be a stray cell, unless it is all that a wide row holds.
+    if len(set(tops)) >= 2 or (tops and not others and table.frame.width > 2):
         table.frame = table.frame[1:]
         table.warn(
             "skipped_lines",
