@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
-import openpyxl
+import openpyxl  # type: ignore[import-untyped]
 import polars as pl
 import psutil
 import pyreadstat
@@ -132,7 +132,7 @@ def _upload(service: Service, content: bytes, status: int) -> _Cost:
             peak, asked = max(peak, _resident(family)), time.perf_counter()
             service.ask("GET", "/models")
             waits.append(time.perf_counter() - asked)
-            time.sleep(0.02)
+            time.sleep(0.05)
     return _Cost(upload.result(), (peak - idle) / 1e6, 1000 * max(waits))
 
 

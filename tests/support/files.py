@@ -95,7 +95,7 @@ def sas7bdat(frame, formats=None, labels=None):
 
     writer, variables = pointer(library.readstat_writer_init()), []
     call("set_data_writer", write)
-    formats = {name: "DATE9" for name in frame.select(pl.col(pl.Date)).columns} | (formats or {})
+    formats = dict.fromkeys(frame.select(pl.col(pl.Date)).columns, "DATE9") | (formats or {})
     for name, dtype in frame.schema.items():
         kind, width = (0, 64) if dtype == pl.String else (5, 8)
         added = library.readstat_add_variable(writer, name.encode(), kind, ctypes.c_size_t(width))

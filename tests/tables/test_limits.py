@@ -73,6 +73,10 @@ def test_expanded_bytes(limited, make):
     assert "more than 20,000,000 bytes" in refusal(limited, make())
 
 
+def test_gzip_far_past_a_large_limit_is_refused_by_its_start(embedded):
+    assert "first 134,217,728 bytes" in refusal(embedded, MEGABYTE * 10_000)
+
+
 def test_uploaded_bytes_whether_declared_or_not(limited):
     assert "5,000,000 bytes" in refusal(limited, b"1\n" * 2_500_001, 413)
     assert "5,000,000 bytes" in refusal(limited, iter([b"1\n" * 500_001] * 5), 413)

@@ -1,6 +1,7 @@
 """Unpacks gzip and zip files, within the limit on expanded bytes."""
 
 import gzip
+import os
 import shutil
 import struct
 import zlib
@@ -11,7 +12,7 @@ from typing import IO
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.limits import NO_ROOM, Limits
+from cohortsmith.tables.limits import NO_ROOM, Limits, over_limit
 from cohortsmith.tables.options import Compression, damaged, unreadable, unsupported
 
 ZIP_FAULTS = (
@@ -25,6 +26,7 @@ ZIP_FAULTS = (
     zlib.error,
 )
 _CHUNK = 2**20
+_SAMPLE = 2**27
 
 
 def zip_members(file: IO[bytes], limits: Limits) -> list[ZipInfo]:
@@ -61,11 +63,22 @@ def unpacked(compression: Compression, file: IO[bytes], limits: Limits) -> Itera
 
 
 def _gunzip(file: IO[bytes], content: IO[bytes], limits: Limits) -> None:
+    size = file.seek(0, os.SEEK_END)
     file.seek(0)
     with gzip.GzipFile(fileobj=file, mode="rb") as stream:
         # Measured first, so that a file past the limit never reaches the disk.
         while stream.read(_CHUNK):
-            limits.check_expanded(stream.tell())
+            limits.check_expanded(expanded := stream.tell())
+            # Reaching the limit itself would take many seconds.
+            if (
+                expanded >= _SAMPLE
+                and expanded * size > 2 * limits.max_expanded_bytes * file.tell()
+            ):
+                raise over_limit(
+                    f"At the rate of its first {expanded:,} bytes, the file expands to far more "
+                    f"than {limits.max_expanded_bytes:,}, the limit. Drop some columns or rows",
+                    "max_expanded_bytes",
+                )
         stream.rewind()
         shutil.copyfileobj(stream, content, _CHUNK)
 
