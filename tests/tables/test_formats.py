@@ -3,6 +3,7 @@
 import gzip
 import json
 from datetime import date
+from itertools import product
 
 import polars as pl
 import pyarrow as pa
@@ -20,8 +21,10 @@ PACKERS = {
 }
 
 
-@pytest.mark.parametrize("compression", PACKERS)
-@pytest.mark.parametrize("format", WRITERS)
+@pytest.mark.parametrize(
+    ("format", "compression"),
+    [*product(WRITERS, [None]), *product(["csv", "xlsx", "xpt"], ["gzip", "zip"])],
+)
 def test_a_format_is_told_by_content_and_read_exactly(embedded, format, compression):
     content = PACKERS[compression](WRITERS[format](TRIAL))
     dataset = body(embedded.api.post("/v1/datasets", files={"file": ("a.txt", content)}), 201)

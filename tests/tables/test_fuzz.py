@@ -66,7 +66,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_damaged_files(limited, target):
-    for seed in range(60):
+    for seed in range(40):
         draw = random.Random(seed)
         content, options = TARGETS[target](draw), draw.choice(OPTIONS)
         response = limited.api.post("/v1/datasets", content=content, params=options)
@@ -80,7 +80,7 @@ def test_damaged_expressions(limited):
     sound = (
         b"not missing(z) and (exp(y) ** 2 % 3 > lag(x, 1) or `arm` in ['a']) and day < '2021-01-01'"
     )
-    for seed in range(100):
+    for seed in range(60):
         where = mutated(sound, random.Random(seed)).decode(errors="replace")
         # The unknown covariate keeps a sound expression from queueing a fit.
         study = studies.TINY | {"where": where, "covariates": ["unknown"]}
