@@ -101,6 +101,20 @@ def test_no_copy_outlives_its_request(hasty, scratch):
     wait_until(lambda: not temporary_files(hasty, scratch), "the copy to go", 30)
 
 
+def test_an_interrupted_server_does_not_wait_for_a_read(tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    with Server(tmp_path, "--no-worker") as server, hung_upload(server, scratch) as (reader, _):
+        server.process.send_signal(signal.SIGINT)
+        try:
+            server.process.wait(60)
+            assert is_gone(reader)
+        finally:
+            server.process.kill()
+            with contextlib.suppress(psutil.NoSuchProcess):
+                reader.kill()
+
+
 def test_a_killed_server_leaves_no_reader_and_no_file(hasty, scratch):
     """Last, since it ends the server."""
     hasty.api.upload(SMALL)

@@ -159,6 +159,8 @@ class _Child:
             socket.send_fds(self._socket, [b"."], [file.fileno() for file in files])
         deadline = time.monotonic() + limits.read_seconds
         while (reply := self._receive(_WATCH_SECONDS)) is None:
+            if any(file.closed for file in files):  # its request was cancelled
+                raise UnavailableError("shutting_down", "The server is stopping. Upload again.")
             if self.memory() > limits.read_memory_bytes:
                 raise out_of_memory(limits)
             if time.monotonic() > deadline:
