@@ -1,14 +1,17 @@
 """Reads numbers written with either decimal mark, and settles which one a file uses."""
 
-import re
 from dataclasses import dataclass
 
 import polars as pl
 
-from cohortsmith.tables.options import unreadable
+from cohortsmith.errors import listing
+from cohortsmith.tables.options import Table, unreadable
 
+# Stands for the point in a number that the file stored as one, which no `decimal` can change.
+STORED_POINT = "\u2396"
 _MOST_LABELS = 8
 _UNIT = r"[$€£¥%]|[\p{L}°][\p{L}°/]*$"
+_NEEDS_NO_MARK = rf"^-?(0|[1-9][0-9]{{0,14}})({STORED_POINT}[0-9]+)?$"
 # A typeset minus, and full-width digits and punctuation.
 _PLAIN_CHARACTERS = {"\u2212": "-"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"}
 
@@ -28,9 +31,9 @@ class NumberReading:
 
     @property
     def ambiguous_cell(self) -> str | None:
-        """A cell such as 1,234, in a column that shows no other sign."""
+        """A cell such as 1,234, in a column of numbers."""
         dotted, commaed = self.by_mark["."], self.by_mark[","]
-        if dotted.count() != commaed.count() or 2 * dotted.count() < self.cells.count():
+        if 2 * min(dotted.count(), commaed.count()) < self.cells.count():
             return None
         rows = (dotted != commaed).arg_true()
         return str(self.cells[rows[0]]) if len(rows) else None
@@ -41,6 +44,9 @@ def _other(mark: str) -> str:
 
 
 def read_numbers(cells: pl.Series) -> NumberReading:
+    if cells.str.contains(_NEEDS_NO_MARK).all():
+        numbers = _cast(cells.str.replace(STORED_POINT, ".", literal=True))
+        return NumberReading(cells, dict.fromkeys(".,", numbers), None)
     text, unit = cells.str.replace_many(_PLAIN_CHARACTERS), None
     # Among few values, "5 mg" and "2-" are more likely the labels of arms and grades.
     if text.n_unique() > _MOST_LABELS:
@@ -55,20 +61,24 @@ def read_numbers(cells: pl.Series) -> NumberReading:
 
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:
-    point = re.escape(mark)
+    point = f"[{mark}{STORED_POINT}]"
     gap = "[" + _other(mark) + " \xa0\u202f'\u2019]"
     whole = rf"([1-9][0-9]{{0,2}}({gap}[0-9]{{2,3}})*{gap}[0-9]{{3}}|[0-9]+)"
     pattern = rf"^[+-]?({whole}({point}[0-9]*)?|{point}[0-9]+)([eE][+-]?[0-9]+)?$"
     plain = text.set(~text.str.contains(pattern).fill_null(False), None)
-    plain = plain.str.replace_all(gap, "").str.replace(",", ".", literal=True)
+    return _cast(plain.str.replace_all(gap, "").str.replace(point, "."))
+
+
+def _cast(plain: pl.Series) -> pl.Series:
     if (integers := plain.cast(pl.Int64, strict=False)).count() == plain.count():
         return integers
     floats = plain.cast(pl.Float64, strict=False)
     return floats.set(floats.is_infinite().fill_null(False), None)
 
 
-def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
+def choose_decimal(readings: list[NumberReading], table: Table) -> str:
     """One mark for the whole file. A stray cell must never decide how another column is read."""
+    delimiter = table.source.delimiter
     votes = {mark: [reading.evidence(mark) for reading in readings] for mark in ".,"}
     clear = {
         mark
@@ -80,14 +90,25 @@ def choose_decimal(readings: list[NumberReading], delimiter: str) -> str:
     mark = "," if commas else "."
     if clear == {mark} and mark != delimiter:
         return mark
-    for reading in readings:
-        cell = reading.ambiguous_cell
-        # Where semicolons part the cells, a dot may as well part thousands.
-        if cell and ("," in cell or delimiter == ";" or commas):
+    if mark == delimiter:
+        table.warn(
+            "guessed_decimal",
+            "Commas within cells were read as decimal marks. If they part lists or thousands, "
+            "upload again with decimal=.",
+        )
+    doubts = {r.cells.name: c for r in readings if not r.evidence(mark) and (c := r.ambiguous_cell)}
+    for name, cell in doubts.items():
+        # Where commas do not part the cells, a dot may as well part thousands.
+        if "," in cell or commas or delimiter not in (",", None):
             raise unreadable(
-                f"In column {reading.cells.name!r}, {cell!r} may hold a decimal mark or a "
-                "thousands separator. Upload again with decimal=. or decimal=, to say which is "
-                "the mark.",
+                f"In column {name!r}, {cell!r} may hold a decimal mark or a thousands separator. "
+                "Upload again with decimal=. or decimal=, to say which is the mark.",
                 "decimal",
             )
+    if doubts:
+        table.warn(
+            "guessed_decimal",
+            f"In column {listing(doubts)}, dots were read as decimal marks. If they part "
+            "thousands, upload again with decimal=,",
+        )
     return mark
