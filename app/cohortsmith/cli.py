@@ -11,9 +11,10 @@ from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from cohortsmith import __version__
 from cohortsmith.errors import CohortsmithError
+from cohortsmith.registry.callers import Role
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.keys import Keys, Role
-from cohortsmith.registry.migrate import migrate, require_current
+from cohortsmith.registry.keys import Keys
+from cohortsmith.registry.migrate import migrate
 from cohortsmith.settings import Settings
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -70,9 +71,10 @@ def serve(
 def worker(data_dir: DataDir = None) -> None:
     """Run one more Celery worker."""
     from cohortsmith.launcher import WORKER_COMMAND
+    from cohortsmith.registry.registry import Registry
 
     settings = _settings(data_dir)
-    require_current(Database(settings))
+    Registry(settings)  # here, a mistake in the settings gets a sentence
     os.execve(
         sys.executable,
         WORKER_COMMAND,
@@ -85,6 +87,17 @@ def migrate_command(data_dir: DataDir = None) -> None:
     """Bring the database up to date."""
     _migrated(data_dir)
     print("The database is up to date.")
+
+
+@app.command()
+def verify(data_dir: DataDir = None) -> None:
+    """Check that storage holds every dataset and model that the database names."""
+    from cohortsmith.registry.registry import Registry
+
+    if damaged := list(Registry(_settings(data_dir)).damaged_blobs()):
+        print(*(f"{key} {fault}" for key, fault in damaged), sep="\n")
+        _fail(f"{len(damaged)} blob(s) are missing or damaged. Restore them from a backup.")
+    print("Storage holds everything that the database names.")
 
 
 @keys.command("create")
@@ -109,7 +122,7 @@ def list_keys(data_dir: DataDir = None) -> None:
 def revoke_key(
     key: Annotated[str, typer.Argument(help="The key, or its id.")], data_dir: DataDir = None
 ) -> None:
-    """Revoke a key, with effect from the next request."""
+    """Revoke a key, for new requests and for those in progress."""
     Keys(_migrated(data_dir)).revoke(key)
 
 
@@ -124,7 +137,10 @@ def main() -> None:
         _fail(error.detail)
     except ValidationError as error:
         _fail(
-            " ".join(f"COHORTSMITH_{str(e['loc'][0]).upper()}: {e['msg']}." for e in error.errors())
+            " ".join(
+                f"COHORTSMITH_{str(e['loc'][0]).upper()}: {e['msg'].removeprefix('Value error, ')}."
+                for e in error.errors()
+            )
         )
     except DBAPIError as error:
         _fail(

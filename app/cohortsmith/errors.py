@@ -62,6 +62,14 @@ class InvalidError(CohortsmithError):
         return cls(code, message, [Fault(loc=list(loc), msg=message)])
 
 
+class TooManyRequestsError(CohortsmithError):
+    status = 429
+
+    def __init__(self, code: str, detail: str, *, retry_after: int) -> None:
+        super().__init__(code, detail)
+        self.retry_after = retry_after
+
+
 class UnavailableError(CohortsmithError):
     status = 503
 

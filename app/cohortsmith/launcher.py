@@ -12,8 +12,9 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import uvicorn
 
-from cohortsmith.api.access import is_loopback
+from cohortsmith.api.sites import is_loopback
 from cohortsmith.errors import UnavailableError
+from cohortsmith.logs import configure_logging
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.migrate import migrate
 from cohortsmith.registry.registry import Registry
@@ -36,17 +37,15 @@ def serve(settings: Settings, host: str, port: int, *, example: bool, with_worke
         raise UnavailableError(
             "no_keys",
             f"A server on {host} needs an API key, and there is none. Make one with `cohortsmith "
-            "keys "
-            "create --role curator`, with the same settings and --data-dir.",
+            "keys create --role curator`, with the same settings and --data-dir.",
         )
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         listener = stack.enter_context(_bind(host, port))
+        configure_logging(settings)
         try:
             registry.broker.declare()  # or the API and the worker race to make its tables
         except Exception as error:
-            log.warning(
-                "The broker does not answer (%s); jobs will wait for it.", type(error).__name__
-            )
+            log.warning("jobs will wait for the broker", extra={"error": type(error).__name__})
         if with_worker:
             stack.enter_context(_worker(settings))
         _run_api(registry, listener, example=example, keyed=keyed, on_loopback=is_loopback(host))
@@ -71,8 +70,13 @@ def _run_api(
     header = ' -H "Authorization: Bearer $KEY"' if keyed else ""
     print(f"cohortsmith is serving at {address} (API docs: {address}/docs). Ctrl-C stops it. Try:")
     print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
-    # No access log: a query may hold patients' values.
-    config = uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=3)
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        access_log=False,  # it would hold queries, and they may hold patients' values
+        ws="none",
+        timeout_graceful_shutdown=registry.settings.shutdown_seconds,
+    )
     uvicorn.Server(config).run([listener])
 
 
@@ -107,11 +111,9 @@ def _worker(settings: Settings) -> Iterator[None]:
             ) as process:
                 while process.poll() is None and not stopping.wait(0.2):
                     pass
-                _stop(process)
+                _stop(process, settings.shutdown_seconds + 10)
             if not stopping.wait(1):
-                log.warning(
-                    "The worker exited with status %s; starting another.", process.returncode
-                )
+                log.warning("restarting the worker", extra={"status": process.returncode})
 
     keeper = threading.Thread(target=keep_running, daemon=True)
     keeper.start()
@@ -122,9 +124,9 @@ def _worker(settings: Settings) -> Iterator[None]:
         keeper.join()
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
+def _stop(process: subprocess.Popen[bytes], patience: float) -> None:
     process.terminate()
     try:
-        process.wait(10)
+        process.wait(patience)
     except subprocess.TimeoutExpired:
         process.kill()

@@ -1,10 +1,15 @@
 """Settings, read from COHORTSMITH_* environment variables."""
 
+import re
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+Queue = Literal["fits", "short"]
+
+_HOST = r"[a-z0-9._-]+|\[[0-9a-f:]+\]"
 
 
 class Settings(BaseSettings):
@@ -28,11 +33,65 @@ class Settings(BaseSettings):
     read_seconds: PositiveFloat = 300
     read_memory_bytes: PositiveInt = 2**33
     concurrent_reads: PositiveInt = 2
+    worker_queues: Annotated[tuple[Queue, ...], NoDecode] = Field(("fits", "short"), min_length=1)
+    short_concurrency: PositiveInt = 1
+    fit_seconds: PositiveFloat = 6 * 3600
+    short_job_seconds: PositiveFloat = 3600
+    shutdown_seconds: NonNegativeInt = 3
+    max_queued_jobs: PositiveInt = 100
+    max_subjects: PositiveInt = 10**10
+    max_streams: PositiveInt = 16
+    max_waits: PositiveInt = 200
+    stream_idle_seconds: PositiveFloat = 300
+    model_cache_bytes: PositiveInt = 2**28
+    allowed_hosts: Annotated[tuple[str, ...], NoDecode] = ()
+    cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
 
     @field_validator("data_dir")
     @classmethod
     def _absolute(cls, folder: Path) -> Path:
         return folder.expanduser().resolve()
+
+    @field_validator("worker_queues", "allowed_hosts", "cors_origins", mode="before")
+    @classmethod
+    def _split(cls, value: object) -> object:
+        return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("allowed_hosts")
+    @classmethod
+    def _bare_hosts(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(re.fullmatch(_HOST, host) for host in hosts):
+            raise ValueError("List host names without a scheme, a port or a wildcard")
+        return tuple(host.strip("[]") for host in hosts)
+
+    @field_validator("cors_origins")
+    @classmethod
+    def _whole_origins(cls, origins: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(re.fullmatch(rf"https?://({_HOST})(:\d+)?/?", origin) for origin in origins):
+            raise ValueError("Name each origin as https://HOST or https://HOST:PORT, with no *")
+        # As browsers write them.
+        return tuple(
+            re.sub(r"^(https:.*):443$|^(http:.*):80$", r"\1\2", o.rstrip("/")) for o in origins
+        )
+
+    @field_validator("storage_url")
+    @classmethod
+    def _lasting_storage(cls, url: str | None) -> str | None:
+        if url and "://" in url and not re.match(r"(file|s3|gs|az)://.", url):
+            raise ValueError("Give a folder, or a URL such as s3://BUCKET/PREFIX")
+        return url
+
+    @property
+    def slots(self) -> dict[Queue, int]:
+        """How many jobs a worker runs at once, from each queue that it serves."""
+        counts = {"fits": self.worker_concurrency, "short": self.short_concurrency}
+        return {queue: counts[queue] for queue in sorted(self.worker_queues)}
+
+    @property
+    def heartbeat_seconds(self) -> float:
+        return self.lease_seconds / 6
 
     @property
     def database(self) -> str:

@@ -1,26 +1,29 @@
-"""The process that runs one attempt. It loads torch, then reads `job attempt slot` on its input."""
+"""The process that runs attempts. It loads torch, then reads `job attempt slot` lines."""
 
 import logging
 import os
-import sys
 import time
 from contextlib import suppress
+from queue import SimpleQueue
 
 import torch
-from sqlalchemy.exc import DBAPIError
+from structlog.contextvars import bound_contextvars
 
-from cohortsmith.errors import CohortsmithError
+from cohortsmith.errors import CohortsmithError, UnavailableError
 from cohortsmith.frengression import runtime
+from cohortsmith.logs import configure_logging
 from cohortsmith.registry.attempts import Attempt, AttemptLostError
+from cohortsmith.registry.database import DATABASE_DOWN
 from cohortsmith.registry.jobs import JobError
+from cohortsmith.registry.queues import queue_of
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import Settings
 from cohortsmith_workers.lifeline import when_parent_exits
 from cohortsmith_workers.runners import RUNNERS
 
-_REPORT_EVERY_SECONDS = 0.25
+_REPORT_EVERY_SECONDS = 0.5
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("cohortsmith_workers.child")  # __name__ is __main__
 
 
 class _Progress:
@@ -31,35 +34,52 @@ class _Progress:
     def __call__(self, stage: str, done: float) -> None:
         if stage != self._stage or time.monotonic() >= self._due:
             self._stage, self._due = stage, time.monotonic() + _REPORT_EVERY_SECONDS
-            with suppress(DBAPIError):  # progress is not worth losing the work for
+            with suppress(*DATABASE_DOWN):  # progress is not worth losing the work for
                 self._registry.attempts.report(self._attempt, stage, round(done, 4))
 
 
 def _run(registry: Registry, attempt: Attempt, slot: int) -> None:
     job = registry.jobs.get(attempt.job)
     try:
-        device = runtime.choose_device(registry.settings.device, slot)
+        if job.kind not in RUNNERS:
+            raise UnavailableError(
+                "unknown_job_kind", f"This worker cannot run a {job.kind!r} job. Upgrade it."
+            )
+        wanted = registry.settings.device if queue_of(job.kind) == "fits" else "cpu"
+        device = runtime.choose_device(wanted, slot)
         RUNNERS[job.kind](registry, attempt, job.request, device, _Progress(registry, attempt))
-    except (AttemptLostError, DBAPIError):
+    except (AttemptLostError, *DATABASE_DOWN):
         raise
     except CohortsmithError as error:
         registry.attempts.fail(
             attempt, JobError(code=error.code, detail=error.detail, errors=error.errors)
         )
     except Exception as error:
-        log.exception("job %s failed", attempt.job)
+        log.exception("job failed")
         detail = f"The job failed with {type(error).__name__}. The worker's log has the details."
         registry.attempts.fail(attempt, JobError(code="job_failed", detail=detail))
+        raise SystemExit(1) from None  # its state, or its GPU's, is not to be trusted again
 
 
 def main() -> None:
-    settings = Settings()
+    answers = os.dup(1)
+    os.dup2(2, 1)  # so that nothing printed is taken for an answer
+    orders: SimpleQueue[bytes] = SimpleQueue()
+    when_parent_exits(lambda: os._exit(1), orders.put)
+    settings, registry = Settings(), None
+    configure_logging(settings)
     runtime.configure(settings.job_threads)
     torch.set_flush_denormal(True)
-    if order := sys.stdin.readline().split():
-        when_parent_exits(lambda: os._exit(1))
-        with suppress(AttemptLostError):
-            _run(Registry(settings), Attempt(order[0], int(order[1])), int(order[2]))
+    while True:
+        job, number, slot = orders.get().decode().split()
+        registry = registry or Registry(settings)  # a spare holds no connection
+        attempt = Attempt(job, int(number))
+        with bound_contextvars(**registry.attempts.log_context(attempt)):
+            try:
+                _run(registry, attempt, int(slot))
+            except AttemptLostError:
+                log.info("attempt dropped")
+        os.write(answers, b".")
 
 
 if __name__ == "__main__":

@@ -1,87 +1,102 @@
-"""Runs each job in a child process, so that cancelling it, or its crash, harms nothing else."""
+"""Runs jobs in child processes, so that cancelling one, or its crash, harms nothing else.
+
+Each queue has slots of its own. A message wakes a slot, which then takes jobs from the database
+until none waits.
+"""
 
 import logging
-import os
-import queue
-import subprocess
-import sys
-import threading
-from contextlib import suppress
+import math
+import time
+from queue import Empty, SimpleQueue
 
-from sqlalchemy.exc import DBAPIError
+from structlog.contextvars import bound_contextvars
 
-from cohortsmith.registry.attempts import Attempt, AttemptLostError
+from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
+from cohortsmith.settings import Queue
+from cohortsmith_workers.processes import JobProcess, Spare
+from cohortsmith_workers.watch import Watch
 
-_WATCH_SECONDS = 0.5
+# Keeps a message from spinning while the worker that seems to have room is in fact dead.
+_PASS_ON_SECONDS = 0.05
 
 log = logging.getLogger(__name__)
 
 
 class Supervisor:
     def __init__(self, registry: Registry) -> None:
-        self._registry = registry
-        self._stopping = threading.Event()
-        self._slots: queue.SimpleQueue[int] = queue.SimpleQueue()
-        for slot in range(registry.settings.worker_concurrency):
-            self._slots.put(slot)
-        # Started ahead of time, which hides the seconds that importing torch takes.
-        self._spare = self._start_child()
-        self._spare_lock = threading.Lock()
+        self._registry, settings = registry, registry.settings
+        self._stop_by = math.inf
+        self._free: dict[Queue, SimpleQueue[int]] = {}
+        self._spares: dict[Queue, Spare] = {}
+        for queue, count in settings.slots.items():
+            # A second queue gets its spare with its first job, and never takes the first's.
+            self._spares[queue] = Spare(settings.job_threads, start_now=not self._spares)
+            self._free[queue] = SimpleQueue()
+            for slot in range(count):
+                self._free[queue].put(slot)
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._stop_by < math.inf
 
     def stop(self) -> None:
-        """Running jobs go back to the queue."""
-        self._stopping.set()
+        """Takes no more jobs. Those that do not end in time go back to the queue."""
+        grace = self._registry.settings.shutdown_seconds
+        self._stop_by = min(self._stop_by, time.monotonic() + grace)
 
-    def run(self, job: str) -> None:
-        if self._stopping.is_set() or (attempt := self._registry.attempts.claim(job)) is None:
-            return
-        slot = self._slots.get()
+    def close(self) -> None:
+        for spare in self._spares.values():
+            spare.close()
+
+    def free_slots(self, queue: Queue) -> int:
+        return 0 if self.is_stopping else self._free[queue].qsize()
+
+    def wake(self, job: str, queue: Queue) -> None:
         try:
-            with self._take_child() as child:
-                try:
-                    self._watch(child, attempt, slot)
-                except AttemptLostError:
-                    pass
-                finally:
-                    child.kill()
+            slot = self._free[queue].get_nowait()
+        except Empty:
+            self._pass_on(job, queue)
+            return
+        try:
+            self._drain(queue, slot)
         finally:
-            self._slots.put(slot)
-        self._registry.versions.discard_unused(attempt)
-        if not self._stopping.is_set() and self._registry.jobs.get(job).state == "queued":
-            self._registry.jobs.publish(job)
+            self._free[queue].put(slot)
 
-    def _watch(self, child: subprocess.Popen[bytes], attempt: Attempt, slot: int) -> None:
-        attempts = self._registry.attempts
-        assert child.stdin is not None
-        with suppress(BrokenPipeError):
-            child.stdin.write(f"{attempt.job} {attempt.number} {slot}\n".encode())
-        while not self._stopping.is_set():
-            with suppress(subprocess.TimeoutExpired):
-                code = child.wait(_WATCH_SECONDS)
-                # This changes nothing where the child has recorded an ending of its own.
-                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-                attempts.abandon(attempt, f"its process {how}")
-                return
-            try:
-                attempts.renew(attempt)
-            except DBAPIError as error:
-                log.warning(
-                    "could not renew the lease of %s: %s", attempt.job, type(error).__name__
-                )
-        attempts.give_back(attempt)
+    def _pass_on(self, job: str, queue: Queue) -> None:
+        """If no worker has room, the first to finish a job will find this one."""
+        load = self._registry.queues.load(queue)
+        if load.running < load.slots and self._registry.jobs.get(job).state == "queued":
+            time.sleep(_PASS_ON_SECONDS)
+            self._registry.broker.publish(job, queue)
 
-    def _take_child(self) -> subprocess.Popen[bytes]:
-        with self._spare_lock:
-            child, self._spare = self._spare, self._start_child()
-        return child if child.poll() is None else self._start_child()
+    def _drain(self, queue: Queue, slot: int) -> None:
+        """One process serves a run of jobs. It then ends, which frees its memory and its GPU."""
+        process: JobProcess | None = None
+        try:
+            while not self.is_stopping and (attempt := self._registry.attempts.claim(queue)):
+                if process is None or process.death:
+                    process = self._spares[queue].take()
+                with bound_contextvars(**self._registry.attempts.log_context(attempt)):
+                    self._run(attempt, queue, slot, process)
+        finally:
+            if process:
+                process.kill()
 
-    def _start_child(self) -> subprocess.Popen[bytes]:
-        threads = str(self._registry.settings.job_threads)
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "cohortsmith_workers.child"],
-            stdin=subprocess.PIPE,
-            bufsize=0,
-            env=os.environ | {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads},
-            start_new_session=True,
-        )
+    def _run(self, attempt: Attempt, queue: Queue, slot: int, process: JobProcess) -> None:
+        log.info("attempt started", extra={"queue": queue, "pid": process.pid})
+        started = time.monotonic()
+        process.begin(attempt, slot)
+        watch = Watch(self._registry, attempt, queue, lambda: time.monotonic() >= self._stop_by)
+        if not watch.until_ended(process):
+            process.kill()
+        job = self._registry.jobs.get(attempt.job)
+        outcome = {
+            "state": job.state if job.attempt == attempt.number else "superseded",
+            "error": job.error and job.error.code,
+            "seconds": round(time.monotonic() - started, 2),
+        }
+        try:
+            self._registry.versions.discard_unused(attempt)
+        finally:
+            log.info("attempt ended", extra=outcome)

@@ -2,11 +2,15 @@
 
 import logging
 import os
+import secrets
 import socket
 import threading
 import time
+from contextlib import suppress
 
+from cohortsmith.registry.database import DATABASE_DOWN
 from cohortsmith.registry.registry import Registry
+from cohortsmith_workers.supervisor import Supervisor
 
 _TIDY_EVERY_SECONDS = 600
 
@@ -14,12 +18,13 @@ log = logging.getLogger(__name__)
 
 
 class Sweeper:
-    def __init__(self, registry: Registry) -> None:
-        self.worker_id = f"{os.getpid()}@{socket.gethostname()}"
-        self._registry = registry
+    def __init__(self, registry: Registry, supervisor: Supervisor) -> None:
+        # Containers may share both a pid and a host name.
+        self.worker_id = f"{os.getpid()}-{secrets.token_hex(3)}@{socket.gethostname()}"
+        self._registry, self._supervisor = registry, supervisor
         self._stopping = threading.Event()
-        self._next_tidy = 0.0
         self._thread = threading.Thread(target=self._loop, daemon=True, name="sweeper")
+        self._next_tidy = 0.0
 
     def start(self) -> None:
         self._thread.start()
@@ -28,24 +33,42 @@ class Sweeper:
         self._stopping.set()
         if self._thread.is_alive():
             self._thread.join(5)
-        self._registry.mark_alive(self.worker_id, -1)
+        with suppress(*DATABASE_DOWN):
+            self._registry.queues.leave(self.worker_id)
 
     def _loop(self) -> None:
+        settings, trusted_from = self._registry.settings, 0.0
         while not self._stopping.is_set():
             try:
-                self._sweep()
+                self._sweep(recover=time.monotonic() >= trusted_from)
             except Exception as error:
-                log.warning("a sweep failed, and will be repeated: %s", type(error).__name__)
-            self._stopping.wait(self._registry.settings.lease_seconds / 6)
+                log.warning("a sweep failed", extra={"error": type(error).__name__})
+                # While the database is away no lease can be renewed, so let their holders catch up.
+                trusted_from = time.monotonic() + settings.lease_seconds / 2
+            self._stopping.wait(settings.heartbeat_seconds)
 
-    def _sweep(self) -> None:
-        registry = self._registry
-        registry.mark_alive(self.worker_id, registry.settings.lease_seconds)
-        registry.attempts.recover_expired()
-        for job in registry.attempts.unannounced():
-            if not registry.jobs.publish(job):
-                break
-        if time.monotonic() >= self._next_tidy:
+    def _sweep(self, *, recover: bool) -> None:
+        registry, settings = self._registry, self._registry.settings
+        if self._supervisor.is_stopping:
+            registry.queues.leave(self.worker_id)
+            return
+        registry.queues.join(self.worker_id, settings.slots, settings.lease_seconds)
+        for job in registry.attempts.recover_expired() if recover else ():
+            log.warning("lease expired", extra={"job_id": job})
+        for queue in settings.slots:
+            # No more than this worker could take, so that messages never pile up unread.
+            for job in registry.attempts.unannounced(queue, self._supervisor.free_slots(queue)):
+                if not registry.jobs.publish(job, queue):
+                    break
+        if time.monotonic() >= self._next_tidy and registry.queues.first_worker() == self.worker_id:
             self._next_tidy = time.monotonic() + _TIDY_EVERY_SECONDS
-            registry.remove_orphans()
-            registry.broker.forget_consumed()
+            # Listing a large or silent store must not hold up the heartbeat.
+            threading.Thread(target=self._tidy, daemon=True, name="tidy").start()
+
+    def _tidy(self) -> None:
+        try:
+            self._registry.queues.forget_silent_workers()
+            self._registry.broker.forget_consumed()
+            self._registry.remove_orphans()
+        except Exception as error:
+            log.warning("tidying failed", extra={"error": type(error).__name__})

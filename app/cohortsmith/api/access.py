@@ -1,79 +1,109 @@
-"""Decides who may make a request, before its body is read."""
+"""Decides who may make a request, before its body is read and for as long as it lasts."""
 
-import ipaddress
-import re
-from urllib.parse import urlsplit
+import time
+from contextlib import suppress
 
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cohortsmith.api.problems import respond_to
+from cohortsmith.api.exchange import Middleware, StreamCutError, exchange_of, request_line
+from cohortsmith.api.sites import check_host, check_origin
 from cohortsmith.errors import ForbiddenError, UnauthorizedError
-from cohortsmith.registry.keys import Keys, Role
+from cohortsmith.registry.callers import Caller, Role, current_caller
+from cohortsmith.registry.database import DATABASE_DOWN
+from cohortsmith.registry.keys import Keys
+from cohortsmith.registry.registry import Registry
 
-_PUBLIC = re.compile(r"/(healthz|readyz|docs|openapi\.json|docs/static/[^/]+)?")
-# An allow-list, so that a new route is for curators until it is added here.
-_FOR_READERS = re.compile(
-    r"GET /v1/(models(/[^/]+(/(versions|samples|effects))?)?|benchmarks(/[^/]+(/samples)?)?)"
-    r"|POST /v1/(models/[^/]+/(samples|margins|effects)|benchmarks/[^/]+/samples)"
-)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+_RECHECK_SECONDS = 2
+_REVOKED = "The key has been revoked. Ask for a new one"
 
 
-class AccessMiddleware:
-    def __init__(self, app: ASGIApp, keys: Keys, on_loopback: bool) -> None:
-        self._app, self._keys, self._on_loopback = app, keys, on_loopback
+class AccessMiddleware(Middleware):
+    def __init__(self, app: ASGIApp, registry: Registry, on_loopback: bool) -> None:
+        super().__init__(app, registry)
+        self._on_loopback = on_loopback
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and not _PUBLIC.fullmatch(scope["path"]):
-            try:
-                role = await run_in_threadpool(self._identify, Headers(scope=scope))
-                if role != Role.CURATOR and not _FOR_READERS.fullmatch(
-                    f"{scope['method']} {scope['path']}"
-                ):
-                    raise ForbiddenError(
-                        "forbidden", f"A {role} key may not do this. Use a curator key."
-                    )
-            except Exception as error:
-                await respond_to(error)(scope, receive, send)
-                return
-            scope.setdefault("state", {})["role"] = role
-        await self._app(scope, receive, send)
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if exchange_of(scope).rule.roles is None:
+            await self.app(scope, receive, send)
+            return
+        caller = await run_in_threadpool(self._admit, scope)
+        scope["state"]["role"] = caller.role
+        if caller.key:
+            watch = _Revocation(self.registry.keys, caller.key, scope, receive, send)
+            receive, send = watch.receive, watch.send
+        token = current_caller.set(caller)
+        try:
+            await self.app(scope, receive, send)
+        except _RevokedError as error:
+            if error.unanswered:
+                raise UnauthorizedError("unauthorized", f"{_REVOKED}.") from None
+            raise
+        finally:
+            current_caller.reset(token)
 
-    def _identify(self, headers: Headers) -> Role:
+    def _admit(self, scope: Scope) -> Caller:
+        exchange, headers = exchange_of(scope), Headers(scope=scope)
+        caller = exchange.caller = Caller(*self._identify(headers), exchange.request_id)
+        check_host(headers, self.registry.settings, keyed=caller.key is not None)
+        check_origin(headers, self.registry.settings)
+        if caller.role not in (exchange.rule.roles or ()):
+            self.registry.audit.begin(
+                caller, exchange.rule.action or "other", request_line(scope), 403
+            )
+            raise ForbiddenError(
+                "forbidden", f"A {caller.role} key may not do this. Use a curator key."
+            )
+        return caller
+
+    def _identify(self, headers: Headers) -> tuple[str | None, Role]:
         scheme, _, key = headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and (role := self._keys.role_of(key.strip())):
-            return role
-        if not self._on_loopback or self._keys.any_made():
+        if scheme.lower() == "bearer" and (found := self.registry.keys.identify(key.strip())):
+            return found
+        if not self._on_loopback or self.registry.keys.any_made():
             raise UnauthorizedError(
                 "unauthorized",
                 "Send a valid key as `Authorization: Bearer KEY`. `cohortsmith keys create` "
                 "makes one.",
             )
-        _refuse_other_sites(headers)
-        return Role.CURATOR
+        return None, Role.CURATOR
 
 
-def _refuse_other_sites(headers: Headers) -> None:
-    """Any web page can reach an open server through its visitor's browser."""
-    host = headers.get("host", "")
-    try:
-        local = is_loopback(urlsplit(f"//{host}").hostname or "")
-    except ValueError:
-        local = False
-    if not local:
-        raise ForbiddenError(
-            "foreign_host",
-            "A server without keys answers only to localhost. Use that address, or make a key.",
-        )
-    if headers.get("origin", f"http://{host}") != f"http://{host}":
-        raise ForbiddenError(
-            "foreign_origin", "A server without keys refuses requests from other sites' pages."
-        )
+class _RevokedError(StreamCutError):
+    def __init__(self, *, unanswered: bool) -> None:
+        super().__init__("its key was revoked")
+        self.unanswered = unanswered
+
+
+class _Revocation:
+    """A stream, an upload or a wait can outlast its key."""
+
+    def __init__(self, keys: Keys, key: str, scope: Scope, receive: Receive, send: Send) -> None:
+        self._keys, self._key, self._receive, self._send = keys, key, receive, send
+        self._only_reads = scope["method"] == "GET"
+        self._checked = time.monotonic()
+
+    async def receive(self) -> Message:
+        message = await self._receive()
+        if message.get("body") and await self._is_revoked():
+            # FastAPI turns any other exception raised here into a 400.
+            raise HTTPException(401, _REVOKED, {"WWW-Authenticate": "Bearer"})
+        return message
+
+    async def send(self, message: Message) -> None:
+        # A change that has been made is still acknowledged.
+        answering = message["type"] == "http.response.start" and self._only_reads
+        if (answering or message.get("more_body")) and await self._is_revoked():
+            raise _RevokedError(unanswered=answering)
+        await self._send(message)
+
+    async def _is_revoked(self) -> bool:
+        if time.monotonic() < self._checked + _RECHECK_SECONDS:
+            return False
+        revoked = False
+        with suppress(*DATABASE_DOWN):  # nobody can revoke a key meanwhile
+            revoked = await run_in_threadpool(self._keys.is_revoked, self._key)
+        self._checked = time.monotonic()
+        return revoked

@@ -2,19 +2,35 @@
 
 from typing import Any
 
-from fastapi import Depends, FastAPI
-from fastapi.security import HTTPBearer
+from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
+from starlette.middleware.cors import CORSMiddleware
 
 from cohortsmith import __version__
-from cohortsmith.api import operations
+from cohortsmith.api import audit, operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
-from cohortsmith.api.dependencies import model_loader
+from cohortsmith.api.limits import LimitMiddleware
+from cohortsmith.api.model_cache import model_loader
+from cohortsmith.api.observation import ObservationMiddleware
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
+from cohortsmith.api.readiness import Readiness
 from cohortsmith.api.routes import ROUTERS
 from cohortsmith.frengression import runtime
 from cohortsmith.registry.registry import Registry
+
+_PORTALS_SEND = ("Authorization", "Idempotency-Key", "If-None-Match", "X-Request-Id")
+_PORTALS_READ = (
+    "Content-Disposition",
+    "ETag",
+    "Location",
+    "Retry-After",
+    "X-Model",
+    "X-Privacy-Scope",
+    "X-Request-Id",
+    "X-Seed",
+    "X-Warnings",
+)
 
 
 def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
@@ -31,17 +47,33 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.registry, app.state.load_model = registry, model_loader(registry)
-    # The middleware checks keys; this only tells the OpenAPI document about them.
-    bearer = Depends(HTTPBearer(auto_error=False))
-    for router in ROUTERS:
-        app.include_router(router, dependencies=[bearer])
+    app.state.readiness = Readiness(registry)
+    for router in (*ROUTERS, audit.router):
+        app.include_router(router, dependencies=[operations.BEARER])
     app.include_router(operations.router)
     install_handlers(app)
-    app.add_middleware(BodyMiddleware, max_upload_bytes=registry.settings.max_upload_bytes)
-    app.add_middleware(AccessMiddleware, keys=registry.keys, on_loopback=on_loopback)
-    app.add_middleware(operations.MetricsMiddleware)
+    _add_middleware(app, registry, on_loopback)
     _label_problems(app.openapi())
     return app
+
+
+def _add_middleware(app: FastAPI, registry: Registry, on_loopback: bool) -> None:
+    """A request meets them from the last to the first."""
+    settings = registry.settings
+    app.add_middleware(BodyMiddleware, max_upload_bytes=settings.max_upload_bytes)
+    app.add_middleware(audit.AuditMiddleware, registry)
+    app.add_middleware(LimitMiddleware, registry)
+    app.add_middleware(AccessMiddleware, registry, on_loopback)
+    app.add_middleware(ObservationMiddleware, registry)
+    if settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins,
+            allow_methods=("GET", "POST", "PUT", "DELETE"),
+            allow_headers=_PORTALS_SEND,
+            expose_headers=_PORTALS_READ,
+            allow_private_network=True,
+        )
 
 
 def _label_problems(document: dict[str, Any]) -> None:

@@ -1,21 +1,16 @@
 """What routes are handed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Annotated
 
 from fastapi import Depends, Header, Path, Request
 from pydantic import Field
 
-from cohortsmith.model.archive import unpack
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.registry.keys import Role
+from cohortsmith.registry.callers import Role
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.versions import Version, Versions
 from cohortsmith.spec import base
-
-_CACHED_MODELS = 16
 
 
 class Paging(base.Request):
@@ -31,11 +26,6 @@ class Loaded:
     @property
     def headers(self) -> dict[str, str]:
         return {"X-Model": self.version.ref, "X-Privacy-Scope": self.version.privacy.scope}
-
-
-def model_loader(registry: Registry) -> Callable[[str], FittedModel]:
-    """Blobs never change, so the cache is never stale."""
-    return lru_cache(_CACHED_MODELS)(lambda blob: unpack(registry.blobs.get(blob)))
 
 
 async def _registry(request: Request) -> Registry:

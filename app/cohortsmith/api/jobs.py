@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 
 import anyio
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Request
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 from starlette.responses import StreamingResponse
@@ -13,11 +13,12 @@ from starlette.responses import StreamingResponse
 from cohortsmith.api.dependencies import Paging, TheRegistry
 from cohortsmith.registry.creation import Page
 from cohortsmith.registry.jobs import Job, Jobs, State
-from cohortsmith.spec.base import Request
+from cohortsmith.spec import base
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
 _POLL_SECONDS = 0.15
+_SLOWEST_POLL_SECONDS = 1
 _KEEP_ALIVE_SECONDS = 15
 
 
@@ -25,15 +26,19 @@ class JobFilter(Paging):
     state: State | None = None
 
 
-class Patience(Request):
+class Patience(base.Request):
     wait: float = Field(0, ge=0, le=3600, description="Seconds to wait for the job to end.")
 
 
 async def _watch(jobs: Jobs, id: str) -> AsyncIterator[Job]:
     """The job, again and again until it ends. No thread or connection is held in between."""
+    started = time.monotonic()
     while not (job := await run_in_threadpool(jobs.get, id)).has_ended:
         yield job
-        await anyio.sleep(_POLL_SECONDS)
+        # Who has waited a minute will not miss a second, and the database has fewer reads.
+        await anyio.sleep(
+            min(_POLL_SECONDS + (time.monotonic() - started) / 60, _SLOWEST_POLL_SECONDS)
+        )
     yield job
 
 
@@ -43,12 +48,14 @@ def list_jobs(which: Annotated[JobFilter, Query()], registry: TheRegistry) -> Pa
 
 
 @router.get("/{id}")
-async def get_job(id: str, patience: Annotated[Patience, Query()], registry: TheRegistry) -> Job:
+async def get_job(
+    id: str, patience: Annotated[Patience, Query()], registry: TheRegistry, request: Request
+) -> Job:
     deadline = time.monotonic() + patience.wait
     return await anext(
         job
         async for job in _watch(registry.jobs, id)
-        if job.has_ended or time.monotonic() >= deadline
+        if job.has_ended or time.monotonic() >= deadline or await request.is_disconnected()
     )
 
 

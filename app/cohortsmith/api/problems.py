@@ -1,5 +1,6 @@
 """Every error as an RFC 9457 problem."""
 
+import errno
 import json
 import logging
 from collections.abc import Iterable, Mapping
@@ -9,13 +10,21 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
-from sqlalchemy.exc import OperationalError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from cohortsmith.errors import CohortsmithError, Fault, InvalidError, UnavailableError, summarise
+from cohortsmith.errors import (
+    CohortsmithError,
+    Fault,
+    InvalidError,
+    TooManyRequestsError,
+    UnavailableError,
+    summarise,
+)
+from cohortsmith.registry.database import DATABASE_DOWN
 
 MEDIA_TYPE = "application/problem+json"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 log = logging.getLogger(__name__)
 
@@ -49,13 +58,21 @@ def problem_response(
 def respond_to(error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         error = invalid_request(error.errors())
-    elif isinstance(error, OperationalError):
-        log.warning("the database failed: %s", type(error.orig).__name__)
+    elif isinstance(error, DATABASE_DOWN):
+        cause = getattr(error, "orig", error)
+        log.warning("the database failed", extra={"error": type(cause).__name__})
         error = UnavailableError(
             "database_unavailable", "The database is not answering. Try again shortly."
         )
+    elif isinstance(error, OSError) and error.errno in _NO_ROOM:
+        error = UnavailableError(
+            "storage_unavailable",
+            f"The server cannot write a temporary file ({error.strerror}). Make room in TMPDIR.",
+        )
     if isinstance(error, CohortsmithError):
         headers = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}.get(error.status)
+        if isinstance(error, TooManyRequestsError):
+            headers = {"Retry-After": str(error.retry_after)}
         return problem_response(error.status, error.code, error.detail, error.errors, headers)
     if isinstance(error, HTTPException):
         code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "_")
@@ -85,16 +102,10 @@ def invalid_request(errors: Iterable[Mapping[str, Any]], *prefix: str) -> Invali
 
 
 def install_handlers(app: FastAPI) -> None:
-    def handle(request: Request, error: Exception) -> Response:
+    """Other errors, and those of the middleware, are answered by `ObservationMiddleware`."""
+
+    async def handle(request: Request, error: Exception) -> Response:
         return respond_to(error)
 
-    kinds = (
-        CohortsmithError,
-        RequestValidationError,
-        HTTPException,
-        OperationalError,
-        ClientDisconnect,
-        Exception,
-    )
-    for kind in kinds:
+    for kind in (CohortsmithError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, handle)

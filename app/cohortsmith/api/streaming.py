@@ -12,7 +12,9 @@ from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from cohortsmith import __version__
+from cohortsmith.api.exchange import exchange_of
 from cohortsmith.api.query import part_of
+from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.sampling import Cohort
 from cohortsmith.spec.queries import SampleRequest, TableFormat
@@ -75,9 +77,17 @@ def stream_cohort(
     headers: dict[str, str],
 ) -> Response:
     """`identity` is whatever, besides the request, decides the rows."""
+    if fields.n > (most := request.app.state.registry.settings.max_subjects):
+        raise InvalidError.at(
+            "too_many_subjects",
+            [part_of(request), "n"],
+            f"`n` is over this server's limit of {most:,}. Ask in parts, with one `seed` and a "
+            "rising `offset`, or raise COHORTSMITH_MAX_SUBJECTS.",
+        )
     seed = secrets.randbits(48) if fields.seed is None else fields.seed
     format = fields.format or accepted_format(request) or "csv"
     cohort = Cohort(population, fields, seed, part_of(request))
+    exchange_of(request.scope).details.update(n=fields.n, offset=fields.offset, seed=seed)
     headers = headers | {"X-Seed": str(seed)}
     if fields.seed is None:
         headers["Cache-Control"] = "no-store"

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, and_, or_, select, update
+from sqlalchemy import ColumnElement, and_, func, or_, select, update
 from sqlalchemy.orm import Session
 
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import JobError
+from cohortsmith.registry.queues import AUTOMATIC_KINDS, jobs_in
 from cohortsmith.registry.schema import Document, JobRow, now
-from cohortsmith.settings import Settings
+from cohortsmith.settings import Queue, Settings
 
 
 class AttemptLostError(Exception):
@@ -52,9 +53,17 @@ class Attempts:
     database: Database
     settings: Settings
 
-    def claim(self, job: str) -> Attempt | None:
-        """None where the job is not waiting, so a repeated message does nothing."""
-        claim = update(JobRow).where(JobRow.id == job, JobRow.state == "queued")
+    def claim(self, queue: Queue) -> Attempt | None:
+        """The job that has waited longest. None if none waits: a repeated message does nothing."""
+        first = (
+            select(JobRow.id)
+            .where(jobs_in(queue, "queued"))
+            .order_by(JobRow.kind.in_(AUTOMATIC_KINDS), JobRow.position)
+            .limit(1)
+            .with_for_update(skip_locked=True)
+            .correlate(None)
+        )
+        claim = update(JobRow).where(JobRow.id == first.scalar_subquery(), JobRow.state == "queued")
         claim = claim.values(
             state="running",
             stage="starting",
@@ -63,8 +72,19 @@ class Attempts:
             started_at=now(),
         )
         with self.database.write() as session:
-            number = session.scalar(claim.returning(JobRow.attempt))
-        return None if number is None else Attempt(job, number)
+            claimed = session.execute(claim.returning(JobRow.id, JobRow.attempt)).one_or_none()
+        return Attempt(*claimed) if claimed else None
+
+    def log_context(self, attempt: Attempt) -> dict[str, object]:
+        """What ties an attempt's lines in the log to the request that asked for it."""
+        with self.database.read() as session:
+            request_id = session.scalar(select(JobRow.request_id).where(JobRow.id == attempt.job))
+        return {"job_id": attempt.job, "attempt": attempt.number, "request_id": request_id}
+
+    def confirm(self, attempt: Attempt) -> None:
+        with self.database.read() as session:
+            if session.scalar(select(JobRow.id).where(attempt.is_current)) is None:
+                raise AttemptLostError
 
     def renew(self, attempt: Attempt) -> None:
         self._change(attempt, lease_expires=self._lease())
@@ -82,18 +102,26 @@ class Attempts:
     def abandon(self, attempt: Attempt, cause: str) -> None:
         self._retry_or_fail(attempt.is_current, cause)
 
-    def recover_expired(self) -> None:
+    def recover_expired(self) -> list[str]:
         expired = and_(JobRow.state == "running", JobRow.lease_expires < self.database.clock)
-        self._retry_or_fail(expired, "its worker stopped answering")
+        with self.database.read() as session:
+            jobs = list(session.scalars(select(JobRow.id).where(expired)))
+        for job in jobs:  # one at a time, so that two sweepers cannot deadlock
+            self._retry_or_fail(and_(JobRow.id == job, expired), "its worker stopped answering")
+        return jobs
 
-    def unannounced(self) -> list[str]:
+    def unannounced(self, queue: Queue, most: int) -> list[str]:
         """Waiting jobs whose message may have been lost."""
-        stale = JobRow.published < self.database.clock - self.settings.lease_seconds
+        stale = JobRow.published < self.database.clock - self.settings.heartbeat_seconds
         query = select(JobRow.id).where(
-            JobRow.state == "queued", or_(JobRow.published.is_(None), stale)
+            jobs_in(queue, "queued"), or_(JobRow.published.is_(None), stale)
         )
         with self.database.read() as session:
-            return list(session.scalars(query.order_by(JobRow.position).limit(100)))
+            return list(session.scalars(query.order_by(JobRow.position).limit(most)))
+
+    def count_lost(self) -> int:
+        with self.database.read() as session:
+            return session.scalar(select(func.sum(JobRow.attempts_lost))) or 0
 
     def _retry_or_fail(self, which: ColumnElement[bool], cause: str) -> None:
         most = self.settings.max_attempts
@@ -105,7 +133,7 @@ class Attempts:
         with self.database.write() as session:
             error = JobError(code="attempts_exhausted", detail=detail)
             session.execute(lose.where(JobRow.attempts_lost + 1 >= most).values(_failed(error)))
-            session.execute(lose.values(_WAITING))
+            session.execute(lose.where(JobRow.attempts_lost + 1 < most).values(_WAITING))
 
     def _change(self, attempt: Attempt, **values: Any) -> None:
         with self.database.write() as session:

@@ -1,8 +1,11 @@
 """Bytes by key. A blob appears whole or not at all."""
 
+import logging
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 from obstore.exceptions import BaseError
@@ -11,22 +14,34 @@ from obstore.store import LocalStore, ObjectStore, from_url
 from cohortsmith.errors import UnavailableError
 from cohortsmith.settings import Settings
 
+log = logging.getLogger(__name__)
+
 
 class Blobs:
     def __init__(self, settings: Settings, installation: str) -> None:
         url = settings.storage_url or str(settings.data_dir / "blobs")
         self._store: ObjectStore
+        self._folder: Path | None = None
         with _explained():
             if url.startswith("file://") or "://" not in url:
-                folder = Path(url.removeprefix("file://")) / installation
-                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-                self._store = LocalStore(folder)
+                self._folder = Path(url.removeprefix("file://")).resolve() / installation
+                self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._store = LocalStore(self._folder)
             else:
-                self._store = from_url(f"{url.rstrip('/')}/{installation}")
+                # By default, a store that is down holds a request for three minutes.
+                self._store = from_url(
+                    f"{url.rstrip('/')}/{installation}",
+                    retry_config={"max_retries": 5, "retry_timeout": timedelta(seconds=30)},
+                    client_options={"timeout": timedelta(minutes=5)},
+                )
 
     def put(self, key: str, data: bytes) -> None:
         with _explained():
             self._store.put(key, data)
+            if self._folder:
+                # The row that follows survives a power cut, so the blob must too.
+                for path in {self._folder / key, (self._folder / key).parent, self._folder}:
+                    _flush(path)
 
     def get(self, key: str) -> bytes:
         with _explained():
@@ -44,15 +59,33 @@ class Blobs:
                 if item["last_modified"] < moment
             ]
 
+    def remove_unfinished(self, before: datetime) -> None:
+        """A writer killed in a folder leaves `key#1`, which the store does not list."""
+        for path in self._folder.rglob("*#[0-9]*") if self._folder else ():
+            with _explained(), suppress(FileNotFoundError):
+                if path.stat().st_mtime < before.timestamp():
+                    path.unlink()
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
 
 @contextmanager
 def _explained() -> Iterator[None]:
     try:
         yield
     except (BaseError, OSError) as error:
+        # The store's own message may hold its address, and so is neither shown nor logged.
+        known = re.search(r"os error (\d+)|Errno (\d+)", str(error))
+        cause = os.strerror(int(known[1] or known[2])) if known else type(error).__name__
+        log.warning("storage failed", extra={"error": cause})
         raise UnavailableError(
             "storage_unavailable",
-            f"Blob storage failed ({type(error).__name__}). Check that COHORTSMITH_STORAGE_URL, "
-            "or the "
-            "data folder, is the same for the API and the workers, is writable and has room.",
+            f"Blob storage failed ({cause}). Check that COHORTSMITH_STORAGE_URL, or the data "
+            "folder, is the same for the API and the workers, is writable and has room.",
         ) from error

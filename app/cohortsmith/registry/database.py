@@ -1,16 +1,41 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
+import sqlite3
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Double, create_engine, event, literal_column
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Double,
+    create_engine,
+    event,
+    exc,
+    func,
+    literal_column,
+    select,
+    update,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import Session
 
 from cohortsmith.errors import UnavailableError
-from cohortsmith.registry.schema import Base
+from cohortsmith.registry.schema import Base, InstallationRow
 from cohortsmith.settings import Settings
+
+# Unreachable, cut off, read-only, full, or out of connections: nothing that a request caused.
+DATABASE_DOWN = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
+# Without keepalives, a connection whose server has vanished hangs for hours.
+_POSTGRESQL_TIMEOUTS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 30_000,
+}
 
 
 class Database:
@@ -23,7 +48,7 @@ class Database:
                 "COHORTSMITH_DATABASE_URL must start with postgresql:// or sqlite:///.",
             )
         settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        timeout = {"timeout": 30} if self.is_sqlite else {"connect_timeout": 5}
+        timeout = {"timeout": 30} if self.is_sqlite else _POSTGRESQL_TIMEOUTS
         # Parameters are hidden so that no error message carries the data's values into a log.
         self.engine = create_engine(
             url, connect_args=timeout, pool_pre_ping=True, hide_parameters=True
@@ -31,6 +56,9 @@ class Database:
         if self.is_sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)
             event.listen(self.engine, "begin", _begin_sqlite)
+        else:
+            patience = max(settings.lease_seconds, 5)
+            event.listen(self.engine, "connect", partial(_configure_postgresql, patience))
         self.writer = self.engine.execution_options(writes=True)
 
     @contextmanager
@@ -42,6 +70,23 @@ class Database:
     def write(self) -> Iterator[Session]:
         with Session(self.writer, expire_on_commit=False) as session, session.begin():
             yield session
+        if self.is_sqlite and session.info.get("deleted"):
+            self._empty_log()
+
+    def take_turns(self, session: Session, name: str) -> None:
+        """Transactions that give the same name go on one at a time, as all do on SQLite."""
+        if not self.is_sqlite:
+            session.execute(select(func.pg_advisory_xact_lock(zlib.crc32(name.encode()))))
+
+    def probe(self) -> None:
+        """Raises unless it takes writes."""
+        with self.write() as session:
+            session.execute(update(InstallationRow).values(id=InstallationRow.id))
+
+    def _empty_log(self) -> None:
+        """SQLite overwrites a deleted row, but its write-ahead log still holds a copy."""
+        with closing(self.engine.raw_connection()) as connection, suppress(sqlite3.Error):
+            connection.cursor().execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     @property
     def clock(self) -> ColumnElement[float]:
@@ -54,6 +99,17 @@ class Database:
         insert = sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
         key = [column.name for column in table.__table__.primary_key]
         return insert.values(values).on_conflict_do_update(index_elements=key, set_=changes)
+
+
+@event.listens_for(Session, "persistent_to_deleted")
+def _note_deletion(session: Session, _: object) -> None:
+    session.info["deleted"] = True
+
+
+def _configure_postgresql(patience: float, connection: Any, _: Any) -> None:
+    # A process that freezes in mid-transaction would hold its locks against everyone.
+    connection.execute(f"SET idle_in_transaction_session_timeout = {int(1000 * patience)}")
+    connection.commit()
 
 
 def _configure_sqlite(connection: Any, _: Any) -> None:

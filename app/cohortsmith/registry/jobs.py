@@ -1,19 +1,27 @@
 """Jobs as their users see them: submitted, watched and cancelled."""
 
+import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 from sqlalchemy import func, select, update
+from sqlalchemy.orm import Session
 
-from cohortsmith.errors import ConflictError, Fault
+from cohortsmith.errors import ConflictError, Fault, TooManyRequestsError
 from cohortsmith.registry.broker import Broker
+from cohortsmith.registry.callers import current_caller
 from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
-from cohortsmith.registry.database import Database
+from cohortsmith.registry.database import DATABASE_DOWN, Database
+from cohortsmith.registry.queues import AUTOMATIC_KINDS, queue_of
 from cohortsmith.registry.schema import DatasetRow, Document, JobRow, now
+from cohortsmith.settings import Queue, Settings
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+log = logging.getLogger(__name__)
 
 
 class JobError(BaseModel):
@@ -47,6 +55,7 @@ class Job(BaseModel):
 class Jobs:
     database: Database
     broker: Broker
+    settings: Settings
 
     def earlier(self, retry: Retry) -> Job | None:
         row = retry.earlier(self.database, JobRow)
@@ -55,21 +64,42 @@ class Jobs:
     def submit(self, kind: str, request: Document, dataset: str | None, retry: Retry) -> Job:
         """The job is committed before it is published, and stands even if that fails."""
         row = JobRow(id=new_id("job"), kind=kind, request=request, dataset=dataset)
-        kept = retry.insert(
-            self.database,
-            row,
-            lambda session: dataset and find(session, DatasetRow, dataset, lock=True),
-        )
+        if caller := current_caller.get():
+            row.key, row.request_id = caller.key, caller.request_id
+
+        def check(session: Session) -> None:
+            if dataset:
+                find(session, DatasetRow, dataset, lock=True)
+            if caller and kind not in AUTOMATIC_KINDS:
+                self._require_room(session, caller.key, retry)
+
+        kept = retry.insert(self.database, row, check)
         if kept is row:
-            self.publish(row.id)
+            log.info("job queued", extra={"job_id": row.id, "kind": kind})
+            self.publish(row.id, queue_of(kind))
         return Job.model_validate(kept)
 
-    def publish(self, id: str) -> bool:
-        if published := self.broker.publish(id):
-            with self.database.write() as session:
+    def publish(self, id: str, queue: Queue) -> bool:
+        if published := self.broker.publish(id, queue):
+            # Without this note the job is only published again.
+            with suppress(*DATABASE_DOWN), self.database.write() as session:
                 waiting = update(JobRow).where(JobRow.id == id, JobRow.state == "queued")
                 session.execute(waiting.values(published=self.database.clock))
         return published
+
+    def _require_room(self, session: Session, key: str | None, retry: Retry) -> None:
+        self.database.take_turns(session, f"jobs of {key}")
+        waiting = select(JobRow.idempotency_key).where(
+            JobRow.state == "queued", JobRow.key == key, JobRow.kind.not_in(AUTOMATIC_KINDS)
+        )
+        queued, most = session.scalars(waiting).all(), self.settings.max_queued_jobs
+        if len(queued) >= most and not (retry.key and retry.key in queued):
+            raise TooManyRequestsError(
+                "too_many_jobs",
+                f"You have {len(queued)} job(s) waiting, and the limit is {most}. Let one start, "
+                "cancel one, or raise COHORTSMITH_MAX_QUEUED_JOBS.",
+                retry_after=10,
+            )
 
     def get(self, id: str) -> Job:
         with self.database.read() as session:

@@ -4,19 +4,13 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 
 from sqlalchemy import select
 
 from cohortsmith.errors import NotFoundError
+from cohortsmith.registry.callers import Role as Role
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.schema import KeyRow, now
-
-
-class Role(StrEnum):
-    CURATOR = "curator"
-    READER = "reader"
-    GUEST = "guest"
+from cohortsmith.registry.schema import AuditRow, KeyRow, now
 
 
 def _digest(key: str) -> str:
@@ -33,6 +27,7 @@ class Keys:
         key = f"{id}_{secrets.token_hex(32)}"
         with self.database.write() as session:
             session.add(KeyRow(id=id, sha256=_digest(key), role=role, name=name))
+            session.add(AuditRow(action="create_key", target=id, details={"role": role}))
         return key
 
     def all(self) -> Sequence[KeyRow]:
@@ -48,17 +43,22 @@ class Keys:
                 raise NotFoundError(
                     "key_not_found", "There is no such key. `cohortsmith keys list` shows the ids."
                 )
-            row.revoked_at = row.revoked_at or now()
+            if row.revoked_at is None:
+                row.revoked_at = now()
+                session.add(AuditRow(action="revoke_key", target=row.id))
 
     def any_made(self) -> bool:
         """Revoked keys count, so that revoking the last one does not open the server."""
         with self.database.read() as session:
             return session.scalar(select(KeyRow.id).limit(1)) is not None
 
-    def role_of(self, key: str) -> Role | None:
-        query = select(KeyRow.role).where(
-            KeyRow.sha256 == _digest(key), KeyRow.revoked_at.is_(None)
-        )
+    def identify(self, key: str) -> tuple[str, Role] | None:
+        """The id and role of a key that is in force."""
+        query = select(KeyRow).where(KeyRow.sha256 == _digest(key), KeyRow.revoked_at.is_(None))
         with self.database.read() as session:
-            role = session.scalar(query)
-        return Role(role) if role else None
+            row = session.scalar(query)
+        return (row.id, Role(row.role)) if row else None
+
+    def is_revoked(self, id: str) -> bool:
+        with self.database.read() as session:
+            return session.scalar(select(KeyRow.revoked_at).where(KeyRow.id == id)) is not None

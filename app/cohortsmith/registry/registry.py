@@ -1,13 +1,14 @@
-"""One installation: its database, blobs and broker, and their health."""
+"""One installation: its database, blobs and broker, and what is kept in them."""
 
-import logging
-import secrets
-from collections.abc import Callable
+import hashlib
+from collections.abc import Iterator
 from datetime import timedelta
 
-from sqlalchemy import delete, select, union
+from sqlalchemy import select, union
 
+from cohortsmith.errors import UnavailableError
 from cohortsmith.registry.attempts import Attempts
+from cohortsmith.registry.audit import Audit
 from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.broker import Broker
 from cohortsmith.registry.database import Database
@@ -15,14 +16,13 @@ from cohortsmith.registry.datasets import Datasets
 from cohortsmith.registry.jobs import Jobs
 from cohortsmith.registry.keys import Keys
 from cohortsmith.registry.migrate import require_current
-from cohortsmith.registry.schema import DatasetRow, InstallationRow, VersionRow, WorkerRow, now
+from cohortsmith.registry.queues import Queues
+from cohortsmith.registry.schema import Base, InstallationRow, VersionRow, now
 from cohortsmith.registry.versions import Versions
 from cohortsmith.settings import Settings
 
 # A blob is written before its row, so a young one without a row may yet get it.
 _ORPHAN_AGE = timedelta(hours=1)
-
-log = logging.getLogger(__name__)
 
 
 class Registry:
@@ -35,49 +35,42 @@ class Registry:
         self.blobs = Blobs(settings, installation)
         self.broker = Broker(settings, installation)
         self.datasets = Datasets(self.database, self.blobs, settings)
-        self.jobs = Jobs(self.database, self.broker)
+        self.jobs = Jobs(self.database, self.broker, settings)
         self.attempts = Attempts(self.database, settings)
+        self.queues = Queues(self.database)
         self.versions = Versions(self.database, self.blobs)
         self.keys = Keys(self.database)
-
-    def mark_alive(self, worker: str, seconds: float) -> None:
-        until = {"alive_until": self.database.clock + seconds}
-        with self.database.write() as session:
-            session.execute(self.database.upsert(WorkerRow, {"id": worker} | until, until))
-            session.execute(delete(WorkerRow).where(WorkerRow.alive_until <= self.database.clock))
+        self.audit = Audit(self.database)
 
     def remove_orphans(self) -> None:
-        old = self.blobs.older_than(now() - _ORPHAN_AGE)
-        with self.database.read() as session:
-            used = set(session.scalars(union(select(DatasetRow.blob), select(VersionRow.blob))))
-        for key in set(old) - used:
+        cutoff = now() - _ORPHAN_AGE
+        old = self.blobs.older_than(cutoff)  # listed first, so that no new row is missed
+        for key in set(old) - self._blobs_in_use():
             self.blobs.delete(key)
+        self.blobs.remove_unfinished(cutoff)
 
-    def readiness(self) -> dict[str, bool]:
-        checks: dict[str, Callable[[], object]] = {
-            "database": self.keys.any_made,
-            "storage": self._write_probe,
-            "broker": self.broker.declare,
-            "workers": self._require_worker,
-        }
-        return {name: _passes(name, check) for name, check in checks.items()}
-
-    def _write_probe(self) -> None:
-        key = f"probe-{secrets.token_hex(8)}"
-        self.blobs.put(key, b"ready")
-        self.blobs.delete(key)
-
-    def _require_worker(self) -> None:
+    def damaged_blobs(self) -> Iterator[tuple[str, str]]:
+        """Each blob that a row names and storage cannot give back, with what is wrong."""
         with self.database.read() as session:
-            session.scalars(
-                select(WorkerRow.id).where(WorkerRow.alive_until > self.database.clock).limit(1)
-            ).one()
+            digests = dict(session.execute(select(VersionRow.blob, VersionRow.sha256)).all())
+        for key in sorted(self._blobs_in_use()):
+            try:
+                data = self.blobs.get(key)
+            except UnavailableError:
+                yield key, "cannot be read"
+                continue
+            if key in digests and hashlib.sha256(data).hexdigest() != digests[key]:
+                yield key, "has changed"
+            elif key.endswith(".parquet") and not data[:4] == data[-4:] == b"PAR1":
+                yield key, "is cut short"
 
-
-def _passes(name: str, check: Callable[[], object]) -> bool:
-    try:
-        check()
-    except Exception as error:
-        log.info("not ready: %s: %s", name, type(error).__name__)
-        return False
-    return True
+    def _blobs_in_use(self) -> set[str]:
+        """A column named `blob` or `…_blob`, in any table, keeps its blob."""
+        queries = [
+            select(column).where(column.is_not(None))
+            for table in Base.metadata.tables.values()
+            for column in table.columns
+            if column.name.rpartition("_")[2] == "blob"
+        ]
+        with self.database.read() as session:
+            return set(session.scalars(union(*queries)))

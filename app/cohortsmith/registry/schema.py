@@ -11,11 +11,13 @@ from sqlalchemy import (
     Double,
     ForeignKey,
     ForeignKeyConstraint,
+    Integer,
     MetaData,
     Text,
     TypeDecorator,
+    select,
 )
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from sqlalchemy.orm import DeclarativeBase, Mapped, column_property, mapped_column
 
 Document = dict[str, Any]
 
@@ -78,7 +80,10 @@ class DatasetRow(Created):
 
 
 class JobRow(Created):
-    """`lease_expires` and `published` are seconds on the database's clock."""
+    """`lease_expires` and `published` are seconds on the database's clock.
+
+    `key` and `request_id` say who asked for it.
+    """
 
     __tablename__ = "jobs"
     kind: Mapped[str]
@@ -87,6 +92,8 @@ class JobRow(Created):
     stage: Mapped[str] = mapped_column(default="queued")
     attempt: Mapped[int] = mapped_column(default=0)
     attempts_lost: Mapped[int] = mapped_column(default=0)
+    key: Mapped[str | None]
+    request_id: Mapped[str | None]
     dataset: Mapped[str | None]
     request: Mapped[Document]
     result: Mapped[Document | None]
@@ -139,6 +146,29 @@ class KeyRow(Base):
 
 
 class WorkerRow(Base):
+    """One for each queue that a worker serves."""
+
     __tablename__ = "workers"
     id: Mapped[str] = mapped_column(primary_key=True)
+    queue: Mapped[str] = mapped_column(primary_key=True)
+    slots: Mapped[int]
     alive_until: Mapped[float]
+
+
+class AuditRow(Base):
+    __tablename__ = "audit"
+    position: Mapped[int] = mapped_column(
+        BigInteger().with_variant(Integer, "sqlite"), primary_key=True
+    )
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    action: Mapped[str] = mapped_column(index=True)
+    key: Mapped[str | None] = mapped_column(index=True)
+    role: Mapped[str | None]
+    request_id: Mapped[str | None]
+    request: Mapped[str | None]
+    status: Mapped[int | None]
+    target: Mapped[str | None] = mapped_column(index=True)
+    details: Mapped[Document] = mapped_column(default=dict)
+    key_name: Mapped[str | None] = column_property(
+        select(KeyRow.name).where(KeyRow.id == key).scalar_subquery()
+    )

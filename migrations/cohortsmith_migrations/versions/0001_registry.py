@@ -1,4 +1,4 @@
-"""Datasets, jobs, versions, aliases, keys and workers."""
+"""Datasets, jobs, versions, aliases, keys, workers and the audit."""
 
 import secrets
 from typing import Any
@@ -53,6 +53,8 @@ def upgrade() -> None:
         _required("stage"),
         _required("attempt", sa.Integer),
         _required("attempts_lost", sa.Integer),
+        sa.Column("key", sa.Text),
+        sa.Column("request_id", sa.Text),
         sa.Column("dataset", sa.Text),
         _required("request", sa.JSON),
         sa.Column("result", sa.JSON),
@@ -101,4 +103,23 @@ def upgrade() -> None:
         sa.Column("revoked_at", _TIME),
         sa.UniqueConstraint("sha256", name="uq_api_keys_sha256"),
     )
-    _table("workers", ["id"], _required("id"), _required("alive_until", sa.Double))
+    _table(
+        "workers",
+        ["id", "queue"],
+        _required("id"),
+        _required("queue"),
+        _required("slots", sa.Integer),
+        _required("alive_until", sa.Double),
+    )
+    _table(
+        "audit",
+        ["position"],
+        _required("position", sa.BigInteger().with_variant(sa.Integer, "sqlite")),
+        _required("created_at", _TIME),
+        _required("action"),
+        *(sa.Column(name, sa.Text) for name in ("key", "role", "request_id", "request", "target")),
+        sa.Column("status", sa.Integer),
+        _required("details", sa.JSON),
+    )
+    for name in ("action", "key", "target"):
+        op.create_index(f"ix_audit_{name}", "audit", [name])
