@@ -1,15 +1,22 @@
-# Needs POSTGRES_PASSWORD and REDIS_PASSWORD, and a first API key: see docs/running.md.
+# Needs POSTGRES_PASSWORD and REDIS_PASSWORD in .env (see docs/running.md). The API starts only
+# once there is a key:
+#   docker compose run --rm migrate keys create --role curator
 name: cohortsmith
 
 x-settings: &settings
   COHORTSMITH_DATABASE_URL: postgresql://cohortsmith:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}@postgres:5432/cohortsmith
   COHORTSMITH_BROKER_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD}@redis:6379/0
+  COHORTSMITH_SHUTDOWN_SECONDS: "30"
 
 x-cohortsmith: &cohortsmith
   build: .
   init: true
   restart: unless-stopped
+  stop_grace_period: 45s
   environment: *settings
+  env_file:
+    - path: cohortsmith.env
+      required: false
   volumes:
     - data:/data
   depends_on:
@@ -32,7 +39,11 @@ services:
     ports:
       - 127.0.0.1:8000:8000
 
-  worker: *worker
+  worker:
+    <<: *worker
+    environment:
+      <<: *settings
+      COHORTSMITH_WORKER_QUEUES: ${WORKER_QUEUES:-fits,short}
 
   worker-gpu:
     <<: *worker
@@ -44,6 +55,7 @@ services:
     environment:
       <<: *settings
       COHORTSMITH_DEVICE: cuda
+      COHORTSMITH_WORKER_QUEUES: fits
     deploy:
       resources:
         reservations:

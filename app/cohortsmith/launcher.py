@@ -70,6 +70,10 @@ def _run_api(
     header = ' -H "Authorization: Bearer $KEY"' if keyed else ""
     print(f"cohortsmith is serving at {address} (API docs: {address}/docs). Ctrl-C stops it. Try:")
     print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
+    # A response left unfinished on purpose is in the log already, with its reason.
+    logging.getLogger("uvicorn.error").addFilter(
+        lambda record: "without completing response" not in str(record.msg)
+    )
     config = uvicorn.Config(
         app,
         log_config=None,

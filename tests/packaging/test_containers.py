@@ -64,7 +64,8 @@ def test_the_compose_commands_make_a_working_installation(tmp_path, postgres):
                         f"{server.password}@127.0.0.1:{server.port}",
                         value,
                     )
-                local[name.removeprefix("COHORTSMITH_").lower()] = value
+                default = re.sub(r"\$\{\w+:-(.*?)\}", r"\1", value)
+                local[name.removeprefix("COHORTSMITH_").lower()] = default
             return local
 
         assert cohortsmith(*SERVICES["migrate"]["command"], **settings("migrate")).returncode == 0

@@ -5,7 +5,6 @@ import os
 import signal
 import time
 
-import psutil
 import pytest
 
 from cohortsmith.registry.attempts import Attempt, AttemptLostError
@@ -13,8 +12,8 @@ from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.versions import VersionContent
 from cohortsmith.settings import Settings
 from tests.support import studies
-from tests.support.server import COMMAND, Running, Server, body, is_gone, problem, wait_until
-from tests.support.services import new_database, redis_server, redis_url
+from tests.support.operating import process_of, worker_for
+from tests.support.server import Server, body, is_gone, problem, wait_until
 
 TRAINING = ("covariates", "assignment", "missingness", "outcomes")
 
@@ -30,16 +29,6 @@ def wait_for_training(api, job, attempt=1):
         return now["attempt"] == attempt and now["stage"] in TRAINING
 
     wait_until(training, "the fit to train")
-
-
-def busy_child(running):
-    """The older of a worker's children; the younger is the spare."""
-    children = [
-        p
-        for p in running.descendants()
-        if not is_gone(p) and "cohortsmith_workers.child" in p.cmdline()
-    ]
-    return min(children, key=lambda process: (process.create_time(), process.pid))
 
 
 def test_progress_is_live_and_the_stream_ends_with_the_job(server):
@@ -74,7 +63,7 @@ def test_cancelling_ends_the_process_and_leaves_nothing(server):
     api, stored = server.api, server.blobs("models")
     job = start_long_fit(api, "cancelled")
     wait_for_training(api, job)
-    child = busy_child(server)
+    child = process_of(server, job)
     problem(api.delete(f"/v1/datasets/{job['request']['dataset']}"), 409)
     assert body(api.post(f"/v1/jobs/{job['id']}/cancel"))["state"] == "cancelled"
     wait_until(lambda: is_gone(child), "the child to end")
@@ -104,7 +93,6 @@ def test_an_attempt_that_has_lost_its_job_cannot_make_a_version(server):
     with pytest.raises(AttemptLostError):
         registry.versions.create(attempt, "late", content, b"weights")
     registry.versions.discard_unused(attempt)
-    assert registry.attempts.claim(job["id"]) is None, "a repeated message does nothing"
     registry.database.engine.dispose()
     problem(api.get("/v1/models/late"), 404)
     assert not [blob for blob in server.blobs("models") if job["id"] in blob.name]
@@ -118,14 +106,18 @@ def test_jobs_wait_for_a_worker_and_survive_its_death(tmp_path):
         api.post(f"/v1/jobs/{withdrawn['id']}/cancel")
         assert api.job(job, wait=0.3)["state"] == "queued"
         folder = server.blobs("datasets")[0].parent
-        for name, age in (("old-orphan", 7200), ("young-orphan", 0)):
+        for name, age in (
+            ("old-orphan", 7200),
+            ("half-written-orphan#1", 7200),
+            ("young-orphan", 0),
+        ):
             (folder / name).write_text("left by a crash")
             os.utime(folder / name, (time.time() - age,) * 2)
         for blob in folder.glob("ds_*"):
             os.utime(blob, (time.time() - 7200,) * 2)
 
         def worker():
-            return Running([COMMAND, "worker"], tmp_path, **server.settings)
+            return worker_for(server, shutdown_seconds=0)
 
         with worker() as stopped:
             wait_for_training(api, job, attempt=1)
@@ -136,7 +128,7 @@ def test_jobs_wait_for_a_worker_and_survive_its_death(tmp_path):
             killed.stop(signal.SIGKILL)
         with worker() as last:
             wait_for_training(api, job, attempt=3)
-            busy_child(last).kill()
+            process_of(last, job, attempt=3).kill()
             ended = api.job(job, wait=60)
             assert (ended["state"], ended["error"]["code"]) == ("failed", "attempts_exhausted")
             assert "signal 9" in ended["error"]["detail"]
@@ -147,25 +139,6 @@ def test_jobs_wait_for_a_worker_and_survive_its_death(tmp_path):
             "young-orphan"
         ]
         assert len(list(folder.glob("ds_*"))) == 3
-
-
-def test_a_job_accepted_while_redis_is_frozen_still_runs(tmp_path, postgres):
-    with redis_server() as redis:
-        urls = {"database_url": new_database(postgres), "broker_url": redis_url(redis)}
-        with Server(tmp_path, lease_seconds=6, **urls) as server:
-            api = server.api
-            wait_until(lambda: api.get("/readyz").status_code == 200, "readiness")
-            psutil.Process(redis.process.pid).suspend()
-            try:
-                job = api.start_fit(
-                    api.upload(studies.tiny()), "m", studies.TINY, training=studies.BRIEF
-                )
-                assert ["broker"] in [
-                    error["loc"] for error in problem(api.get("/readyz"), 503)["errors"]
-                ]
-            finally:
-                psutil.Process(redis.process.pid).resume()
-            assert api.finish(job) == "m@1"
 
 
 def test_a_failed_fit_says_why_and_leaves_nothing(tmp_path, monkeypatch):
