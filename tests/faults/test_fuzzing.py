@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from tests.support import studies
-from tests.support.operating import events, start_brief_fit
-from tests.support.server import Server, body
+from tests.support.operating import events, process_of, start_brief_fit
+from tests.support.server import Server, body, is_gone, wait_until
 
 CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
@@ -15,6 +15,10 @@ CHECKS = (
 )
 # Real names, so that requests get past the look-up. Deletions meet generated ones.
 CONFIG = """
+[[operations]]
+include-path = "/v1/fits"
+parameters = {{ "body.dataset" = "{dataset}" }}
+
 [[operations]]
 include-path-regex = "^/v1/models/"
 exclude-method = "DELETE"
@@ -39,6 +43,7 @@ def test_no_request_gets_a_500_or_an_answer_off_its_schema(tmp_path):
     with Server(tmp_path, max_subjects=2000, max_queued_jobs=2, shutdown_seconds=0) as server:
         dataset = server.api.upload(studies.tiny())
         job = start_brief_fit(server.api, "m", dataset)
+        child = process_of(server, job)
         server.api.finish(job)
         config = CONFIG.format(job=job["id"], dataset=dataset["id"])
         (tmp_path / "schemathesis.toml").write_text(config)
@@ -62,10 +67,10 @@ def test_no_request_gets_a_500_or_an_answer_off_its_schema(tmp_path):
             text=True,
         )
         assert result.returncode == 0, result.stdout + json.dumps(events(server, level="error"))
-        print(result.stdout)
         asked = {(line["method"], line["route"]) for line in events(server, "request")}
         asked = {(method, route) for method, route in asked if route.startswith("/v1")}
         paths = body(server.api.get("/openapi.json"))["paths"]
         assert len(asked) >= sum(len(paths[path]) for path in paths if path.startswith("/v1"))
         for route in ("/v1/models/{ref}/samples", "/v1/models/{ref}/effects"):
             assert events(server, "request", route=route, status=200), "it got past the look-up"
+        wait_until(lambda: is_gone(child), "the worker to end a process that it no longer needs")

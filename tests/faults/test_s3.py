@@ -47,7 +47,8 @@ def test_a_dataset_and_a_model_live_and_die_in_s3(tmp_path, moto):
     with Server(tmp_path, storage_url="s3://trials/synthetic") as server:
         api = server.api
         dataset = api.upload(studies.tiny())
-        assert api.finish(start_brief_fit(api, "m", dataset)) == "m@1"
+        job = start_brief_fit(api, "m", dataset)
+        assert api.finish(job) == "m@1"
         assert len(api.rows("m")) == 1000
         assert len(stored("datasets")) == len(stored("models")) == 1
         assert not (tmp_path / "data" / "blobs").exists()

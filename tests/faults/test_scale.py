@@ -34,7 +34,7 @@ def test_twenty_fits_of_one_name_on_sqlite(tmp_path):
     with (
         Server(tmp_path, "--no-worker") as server,
         worker_for(server) as one,
-        worker_for(server) as other,
+        worker_for(server, worker_concurrency=1) as other,
     ):
         for worker in (one, other):
             logged(worker, "worker ready")

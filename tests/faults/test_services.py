@@ -104,8 +104,10 @@ def test_a_disk_that_fills_in_mid_write_fails_the_job_and_keeps_no_part(cluster)
     """A limit on the size of files makes the kernel refuse the write, even to root."""
     with cluster.fit_in_flight("had-room") as before:
         job = cluster.fit("no-room")  # the same process goes on to this one
-        process_of(cluster.worker, before).rlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+        process = process_of(cluster.worker, before)
+        process.rlimit(resource.RLIMIT_FSIZE, (1000, 1000))
     ended = cluster.assert_one_failure(job, "storage_unavailable")
+    process.kill()
     assert "File too large" in ended["error"]["detail"]
     assert cluster.assert_one_version(before) == 1
 

@@ -6,9 +6,12 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 
 from cohortsmith.registry.attempts import Attempt
+
+_KEPT_SECONDS = 20
 
 
 class JobProcess:
@@ -60,20 +63,38 @@ class JobProcess:
         self._answers.close()
 
 
-class Spare:
-    """A process started ahead of time, which hides the seconds that importing torch takes."""
+class Processes:
+    """Hides the seconds that importing torch takes, for the slots of one queue.
 
-    def __init__(self, threads: int, *, start_now: bool) -> None:
+    A spare is started ahead of time. A slot also keeps its process for a moment, in case another
+    job follows, and then ends it, which frees its memory and its GPU.
+    """
+
+    def __init__(self, threads: int, *, start_spare: bool) -> None:
         self._threads, self._lock = threads, threading.Lock()
-        self._process = JobProcess(threads) if start_now else None
+        self._spare = JobProcess(threads) if start_spare else None
+        self._kept: dict[int, tuple[JobProcess, float]] = {}
 
-    def take(self) -> JobProcess:
+    def take(self, slot: int) -> JobProcess:
         with self._lock:
-            taken, self._process = self._process, JobProcess(self._threads)
-        if taken and taken.death:
-            taken.kill()
-        return taken if taken and not taken.death else JobProcess(self._threads)
+            kept, _ = self._kept.pop(slot, (None, 0))
+            if kept and not kept.death:
+                return kept
+            spare, self._spare = self._spare, JobProcess(self._threads)
+        return spare if spare and not spare.death else JobProcess(self._threads)
+
+    def keep(self, slot: int, process: JobProcess) -> None:
+        with self._lock:
+            self._kept[slot] = process, time.monotonic()
+
+    def end_idle(self, seconds: float = _KEPT_SECONDS) -> None:
+        with self._lock:
+            for slot, (process, since) in list(self._kept.items()):
+                if time.monotonic() >= since + seconds:
+                    del self._kept[slot]
+                    process.kill()
 
     def close(self) -> None:
-        if self._process:
-            self._process.kill()
+        self.end_idle(0)
+        if self._spare:
+            self._spare.kill()

@@ -7,14 +7,14 @@ until none waits.
 import logging
 import math
 import time
-from queue import Empty, SimpleQueue
+from queue import Empty, LifoQueue
 
 from structlog.contextvars import bound_contextvars
 
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import Queue
-from cohortsmith_workers.processes import JobProcess, Spare
+from cohortsmith_workers.processes import Processes
 from cohortsmith_workers.watch import Watch
 
 # Keeps a message from spinning while the worker that seems to have room is in fact dead.
@@ -27,13 +27,14 @@ class Supervisor:
     def __init__(self, registry: Registry) -> None:
         self._registry, settings = registry, registry.settings
         self._stop_by = math.inf
-        self._free: dict[Queue, SimpleQueue[int]] = {}
-        self._spares: dict[Queue, Spare] = {}
+        self._free: dict[Queue, LifoQueue[int]] = {}
+        self._processes: dict[Queue, Processes] = {}
         for queue, count in settings.slots.items():
             # A second queue gets its spare with its first job, and never takes the first's.
-            self._spares[queue] = Spare(settings.job_threads, start_now=not self._spares)
-            self._free[queue] = SimpleQueue()
-            for slot in range(count):
+            first = not self._processes
+            self._processes[queue] = Processes(settings.job_threads, start_spare=first)
+            self._free[queue] = LifoQueue()  # the slot used last may still have its process
+            for slot in reversed(range(count)):
                 self._free[queue].put(slot)
 
     @property
@@ -46,8 +47,12 @@ class Supervisor:
         self._stop_by = min(self._stop_by, time.monotonic() + grace)
 
     def close(self) -> None:
-        for spare in self._spares.values():
-            spare.close()
+        for processes in self._processes.values():
+            processes.close()
+
+    def end_idle_processes(self) -> None:
+        for processes in self._processes.values():
+            processes.end_idle()
 
     def free_slots(self, queue: Queue) -> int:
         return 0 if self.is_stopping else self._free[queue].qsize()
@@ -71,25 +76,23 @@ class Supervisor:
             self._registry.broker.publish(job, queue)
 
     def _drain(self, queue: Queue, slot: int) -> None:
-        """One process serves a run of jobs. It then ends, which frees its memory and its GPU."""
-        process: JobProcess | None = None
-        try:
-            while not self.is_stopping and (attempt := self._registry.attempts.claim(queue)):
-                if process is None or process.death:
-                    process = self._spares[queue].take()
-                with bound_contextvars(**self._registry.attempts.log_context(attempt)):
-                    self._run(attempt, queue, slot, process)
-        finally:
-            if process:
-                process.kill()
+        while not self.is_stopping and (attempt := self._registry.attempts.claim(queue)):
+            with bound_contextvars(**self._registry.attempts.log_context(attempt)):
+                self._run(attempt, queue, slot)
 
-    def _run(self, attempt: Attempt, queue: Queue, slot: int, process: JobProcess) -> None:
+    def _run(self, attempt: Attempt, queue: Queue, slot: int) -> None:
+        process, reusable = self._processes[queue].take(slot), False
         log.info("attempt started", extra={"queue": queue, "pid": process.pid})
         started = time.monotonic()
         process.begin(attempt, slot)
         watch = Watch(self._registry, attempt, queue, lambda: time.monotonic() >= self._stop_by)
-        if not watch.until_ended(process):
-            process.kill()
+        try:
+            reusable = watch.until_ended(process)
+        finally:
+            if reusable:
+                self._processes[queue].keep(slot, process)
+            else:
+                process.kill()
         job = self._registry.jobs.get(attempt.job)
         outcome = {
             "state": job.state if job.attempt == attempt.number else "superseded",

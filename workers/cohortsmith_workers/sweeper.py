@@ -39,6 +39,7 @@ class Sweeper:
     def _loop(self) -> None:
         settings, trusted_from = self._registry.settings, 0.0
         while not self._stopping.is_set():
+            self._supervisor.end_idle_processes()
             try:
                 self._sweep(recover=time.monotonic() >= trusted_from)
             except Exception as error:

@@ -3,8 +3,10 @@
 import logging
 import os
 import signal
+import warnings
 
 from celery import signals
+from celery.exceptions import SecurityWarning
 
 from cohortsmith.logs import configure_logging
 from cohortsmith.registry.broker import RUN_JOB
@@ -23,6 +25,10 @@ log = logging.getLogger(__name__)
 def run_worker(*, follow_parent: bool) -> None:
     settings = Settings()
     configure_logging(settings)
+    if os.geteuid() == 0:
+        # Celery says so as a warning, whose message the log leaves out.
+        warnings.simplefilter("ignore", SecurityWarning)
+        log.warning("the worker runs as root, which it does not need")
     registry = Registry(settings)
     supervisor = Supervisor(registry)
     sweeper = Sweeper(registry, supervisor)

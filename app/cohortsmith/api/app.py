@@ -7,7 +7,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 
 from cohortsmith import __version__
-from cohortsmith.api import audit, operations
+from cohortsmith.api import analysis, audit, operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
 from cohortsmith.api.limits import LimitMiddleware
@@ -16,6 +16,7 @@ from cohortsmith.api.observation import ObservationMiddleware
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
 from cohortsmith.api.readiness import Readiness
 from cohortsmith.api.routes import ROUTERS
+from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
 from cohortsmith.registry.registry import Registry
 
@@ -49,7 +50,8 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     app.state.registry, app.state.load_model = registry, model_loader(registry)
     app.state.readiness = Readiness(registry)
     for router in (*ROUTERS, audit.router):
-        app.include_router(router, dependencies=[operations.BEARER])
+        responses = TABLES_TOO if router is analysis.router else None
+        app.include_router(router, dependencies=[operations.BEARER], responses=responses)
     app.include_router(operations.router)
     install_handlers(app)
     _add_middleware(app, registry, on_loopback)

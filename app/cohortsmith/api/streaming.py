@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -25,6 +26,9 @@ TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
         "description": "A streamed table.",
         "content": {media: {} for media in MEDIA_TYPES.values()},
     }
+}
+TABLES_TOO: dict[int | str, dict[str, Any]] = {
+    200: TABLE_RESPONSES[200] | {"description": "JSON, or a table if one is asked for."}
 }
 _ACCEPTED: dict[str, TableFormat | None] = {
     **{media: format for format, media in MEDIA_TYPES.items()},
@@ -52,7 +56,9 @@ class TableResponse(StreamingResponse):
         try:
             await super().__call__(scope, receive, send)
         finally:
-            self._chunks.close()  # Starlette leaves it open when the client goes away
+            # Starlette leaves it open when the client goes away. At shutdown it may be running.
+            with suppress(ValueError):
+                self._chunks.close()
 
 
 def accepted_format(request: Request) -> TableFormat | None:

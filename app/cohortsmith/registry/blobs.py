@@ -29,10 +29,10 @@ class Blobs:
                 self._store = LocalStore(self._folder)
             else:
                 # By default, a store that is down holds a request for three minutes.
+                # Passing client_options would make it ignore AWS_ALLOW_HTTP and the like.
                 self._store = from_url(
                     f"{url.rstrip('/')}/{installation}",
                     retry_config={"max_retries": 5, "retry_timeout": timedelta(seconds=30)},
-                    client_options={"timeout": timedelta(minutes=5)},
                 )
 
     def put(self, key: str, data: bytes) -> None:

@@ -40,6 +40,7 @@ class Broker:
             worker_enable_remote_control=False,
             worker_prefetch_multiplier=1,
             worker_enable_prefetch_count_reduction=False,
+            worker_cancel_long_running_tasks_on_connection_loss=False,
             worker_disable_prefetch=self._is_redis,
         )
 
