@@ -41,6 +41,7 @@ class Settings(BaseSettings):
     max_queued_jobs: PositiveInt = 100
     max_subjects: PositiveInt = 10**10
     max_streams: PositiveInt = 16
+    compute_threads: PositiveInt = 3
     max_waits: PositiveInt = 200
     stream_idle_seconds: PositiveFloat = 300
     model_cache_bytes: PositiveInt = 2**28

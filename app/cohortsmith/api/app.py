@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from fastapi import FastAPI
+import anyio
+from fastapi import Depends, FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 
@@ -10,7 +11,7 @@ from cohortsmith import __version__
 from cohortsmith.api import analysis, audit, operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
-from cohortsmith.api.limits import LimitMiddleware
+from cohortsmith.api.limits import LimitMiddleware, take_turn
 from cohortsmith.api.model_cache import model_loader
 from cohortsmith.api.observation import ObservationMiddleware
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
@@ -20,6 +21,7 @@ from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
 from cohortsmith.registry.registry import Registry
 
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _PORTALS_SEND = ("Authorization", "Idempotency-Key", "If-None-Match", "X-Request-Id")
 _PORTALS_READ = (
     "Content-Disposition",
@@ -49,13 +51,16 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     )
     app.state.registry, app.state.load_model = registry, model_loader(registry)
     app.state.readiness = Readiness(registry)
+    app.state.turns = anyio.CapacityLimiter(registry.settings.compute_threads)
+    dependencies = [operations.BEARER, Depends(take_turn, scope="function")]
     for router in (*ROUTERS, audit.router):
         responses = TABLES_TOO if router is analysis.router else None
-        app.include_router(router, dependencies=[operations.BEARER], responses=responses)
+        app.include_router(router, dependencies=dependencies, responses=responses)
     app.include_router(operations.router)
     install_handlers(app)
     _add_middleware(app, registry, on_loopback)
     _label_problems(app.openapi())
+    _name_bounds(app.openapi())
     return app
 
 
@@ -76,6 +81,15 @@ def _add_middleware(app: FastAPI, registry: Registry, on_loopback: bool) -> None
             expose_headers=_PORTALS_READ,
             allow_private_network=True,
         )
+
+
+def _name_bounds(node: object) -> None:
+    """Pydantic leaves a bound that follows a validator under its own name, which no tool reads."""
+    if isinstance(node, dict) and node.get("type") in ("integer", "number"):
+        node.update({_BOUNDS[name]: node.pop(name) for name in _BOUNDS.keys() & node.keys()})
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _name_bounds(child)
 
 
 def _label_problems(document: dict[str, Any]) -> None:

@@ -1,8 +1,10 @@
 """Bounds how many costly requests one API process serves at once."""
 
 from collections import Counter
+from collections.abc import AsyncIterator
 
 import anyio
+from fastapi import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from cohortsmith.api import metrics
@@ -10,6 +12,18 @@ from cohortsmith.api.exchange import Middleware, StreamCutError, exchange_of
 from cohortsmith.api.policy import Limit
 from cohortsmith.errors import TooManyRequestsError
 from cohortsmith.registry.registry import Registry
+
+
+async def take_turn(request: Request) -> AsyncIterator[None]:
+    """Only a few open streams compute at once. More would add memory and no speed.
+
+    As a dependency, it runs after the body has come, so a slow client holds no turn.
+    """
+    if exchange_of(request.scope).rule.limit == "streams":
+        async with request.app.state.turns:
+            yield
+    else:
+        yield
 
 
 class LimitMiddleware(Middleware):

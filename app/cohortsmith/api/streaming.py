@@ -3,11 +3,11 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
+import anyio
 from fastapi import Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
@@ -48,11 +48,15 @@ class TableResponse(StreamingResponse):
     def __init__(self, batches: Batches, format: TableFormat, headers: Mapping[str, str]) -> None:
         self._chunks = write_stream(batches, format)
         headers = {**headers, "Vary": "Accept", "X-Content-Type-Options": "nosniff"}
-        super().__init__(
-            chain([next(self._chunks)], self._chunks), 200, headers, MEDIA_TYPES[format]
-        )
+        super().__init__(self._in_turns(next(self._chunks)), 200, headers, MEDIA_TYPES[format])
+
+    async def _in_turns(self, chunk: bytes | None) -> AsyncIterator[bytes]:
+        while chunk is not None:
+            yield chunk
+            chunk = await anyio.to_thread.run_sync(next, self._chunks, None, limiter=self._turns)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._turns = scope["app"].state.turns
         try:
             await super().__call__(scope, receive, send)
         finally:
