@@ -16,9 +16,10 @@ from tests.support.operating import (
 from tests.support.server import Server, body, cohortsmith, problem, wait_until
 
 
-def revoke(server, key):
-    with registry_of(server) as registry:
-        registry.keys.revoke(key)
+@pytest.fixture
+def revoke(guarded):
+    with registry_of(guarded) as registry:
+        yield registry.keys.revoke
 
 
 def test_the_first_key_closes_a_server_and_revoking_it_does_not_open_it(tmp_path):
@@ -39,27 +40,43 @@ def test_the_first_key_closes_a_server_and_revoking_it_does_not_open_it(tmp_path
         problem(api.get("/v1/models"), 401)
 
 
-def test_revoking_a_key_cuts_its_stream(guarded):
+def test_revoking_a_key_cuts_its_stream(guarded, revoke):
     key = new_key(guarded, "reader")
     with guarded.api.stream(
         "GET", "/v1/models/m/samples?n=1000000000", headers=bearer(key)
     ) as rows:
         chunks = rows.iter_raw()
         next(chunks)
-        revoke(guarded, key)
+        revoke(key)
         with pytest.raises(httpx.RemoteProtocolError):
             sum(map(len, chunks))
     line = logged(guarded, "request", request_id=rows.headers["x-request-id"])
     assert line["cut"] == "its key was revoked"
 
 
-def test_revoking_a_key_withholds_the_answer_that_it_waits_for(guarded):
+def test_revoking_a_key_ends_its_upload(guarded, revoke):
+    api, key = guarded.api, new_key(guarded, "curator")
+
+    def slowly():
+        yield b"a,b\n1,2\n"
+        wait_until(lambda: body(api.get(f"/v1/audit?key={key_id(key)}"))["items"], "admission")
+        revoke(key)
+        time.sleep(2)  # how long a key's last check is trusted
+        yield b"3,4\n"
+
+    stored = guarded.blobs("datasets")
+    refused = api.post("/v1/datasets", content=slowly(), headers=bearer(key))
+    assert "revoked" in problem(refused, 401)["detail"]
+    assert guarded.blobs("datasets") == stored
+
+
+def test_revoking_a_key_withholds_the_answer_that_it_waits_for(guarded, revoke):
     key, job = new_key(guarded, "curator"), start_brief_fit(guarded.api, "awaited")
     with httpx.Client(base_url=guarded.url, headers=bearer(key), trust_env=False) as client:
         with ThreadPoolExecutor() as pool:
             waiting = pool.submit(client.get, f"/v1/jobs/{job['id']}?wait=100", timeout=120)
             wait_until(lambda: metric(guarded.api, "limit_in_use", limit="waits"), "the wait")
-            revoke(guarded, key)
+            revoke(key)
             time.sleep(2)  # how long a key's last check is trusted
             guarded.api.post(f"/v1/jobs/{job['id']}/cancel")
         assert "revoked" in problem(waiting.result(), 401)["detail"]
