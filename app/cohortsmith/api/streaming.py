@@ -3,16 +3,19 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Mapping
-from itertools import chain
+from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
 from typing import Any
 
+import anyio
 from fastapi import Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from cohortsmith import __version__
+from cohortsmith.api.exchange import exchange_of
 from cohortsmith.api.query import part_of
+from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.sampling import Cohort
 from cohortsmith.spec.queries import SampleRequest, TableFormat
@@ -23,6 +26,9 @@ TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
         "description": "A streamed table.",
         "content": {media: {} for media in MEDIA_TYPES.values()},
     }
+}
+TABLES_TOO: dict[int | str, dict[str, Any]] = {
+    200: TABLE_RESPONSES[200] | {"description": "JSON, or a table if one is asked for."}
 }
 _ACCEPTED: dict[str, TableFormat | None] = {
     **{media: format for format, media in MEDIA_TYPES.items()},
@@ -42,15 +48,21 @@ class TableResponse(StreamingResponse):
     def __init__(self, batches: Batches, format: TableFormat, headers: Mapping[str, str]) -> None:
         self._chunks = write_stream(batches, format)
         headers = {**headers, "Vary": "Accept", "X-Content-Type-Options": "nosniff"}
-        super().__init__(
-            chain([next(self._chunks)], self._chunks), 200, headers, MEDIA_TYPES[format]
-        )
+        super().__init__(self._in_turns(next(self._chunks)), 200, headers, MEDIA_TYPES[format])
+
+    async def _in_turns(self, chunk: bytes | None) -> AsyncIterator[bytes]:
+        while chunk is not None:
+            yield chunk
+            chunk = await anyio.to_thread.run_sync(next, self._chunks, None, limiter=self._turns)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._turns = scope["app"].state.turns
         try:
             await super().__call__(scope, receive, send)
         finally:
-            self._chunks.close()  # Starlette leaves it open when the client goes away
+            # Starlette leaves it open when the client goes away. At shutdown it may be running.
+            with suppress(ValueError):
+                self._chunks.close()
 
 
 def accepted_format(request: Request) -> TableFormat | None:
@@ -75,9 +87,17 @@ def stream_cohort(
     headers: dict[str, str],
 ) -> Response:
     """`identity` is whatever, besides the request, decides the rows."""
+    if fields.n > (most := request.app.state.registry.settings.max_subjects):
+        raise InvalidError.at(
+            "too_many_subjects",
+            [part_of(request), "n"],
+            f"`n` is over this server's limit of {most:,}. Ask in parts, with one `seed` and a "
+            "rising `offset`, or raise COHORTSMITH_MAX_SUBJECTS.",
+        )
     seed = secrets.randbits(48) if fields.seed is None else fields.seed
     format = fields.format or accepted_format(request) or "csv"
     cohort = Cohort(population, fields, seed, part_of(request))
+    exchange_of(request.scope).details.update(n=fields.n, offset=fields.offset, seed=seed)
     headers = headers | {"X-Seed": str(seed)}
     if fields.seed is None:
         headers["Cache-Control"] = "no-store"
