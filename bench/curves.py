@@ -6,6 +6,7 @@ import numpy as np
 
 from bench.service import Service, print_table, serving
 from cohortsmith.benchmarks.catalogue import find_scenario
+from cohortsmith.benchmarks.one_visit import OneVisit
 
 # Scenario, subjects, margin form, and the doses scored, which lie well inside the data.
 _CASES = [
@@ -20,7 +21,9 @@ def _measure(
     service: Service, name: str, n: int, form: str, doses: list[float], runs: int
 ) -> list[object]:
     study = service.ask("GET", f"/benchmarks/{name}")["study"]
-    truth = np.array([find_scenario(name)().true_mean(dose) for dose in doses])
+    scenario = find_scenario(name)()
+    assert isinstance(scenario, OneVisit)
+    truth = np.array([scenario.true_mean(dose) for dose in doses])
 
     def once(seed: int) -> list[float]:
         data = service.download(f"/benchmarks/{name}/samples", n=n, seed=seed)

@@ -26,7 +26,7 @@ def run_fit(
     report("reading", 0.0)
     dataset, load = registry.datasets.open(request.dataset)
     prepared = prepare_study(
-        request.study, request.training, dataset.columns, load, registry.settings.max_visits
+        request.study, request.training, dataset.columns, load, registry.settings
     )
     model, warnings = fit_model(
         prepared, request.training, seed=request.seed, device=device, report=report

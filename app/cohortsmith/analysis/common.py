@@ -147,7 +147,7 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
 
 
 def keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
-    """Whether a derived model's figures for this outcome are the fit's, and so share its intervals."""
+    """Whether a derived model's figures for this outcome are the fit's, intervals and all."""
     model, changes = integrator.model, integrator.model.changes
     if model.has_intervals or changes.population or name in changes.margin:
         return False

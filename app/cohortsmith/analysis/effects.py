@@ -156,7 +156,7 @@ def _interventions(
 def _terms(
     request: EffectsRequest, entry: Entry, treated: Results, control: Results, where: str
 ) -> Iterator[tuple[float | None, Terms]]:
-    """Where a ratio is undefined at some time, such as before any event, only asking for it fails."""
+    """Before any event a ratio is undefined. That is an error only at a time that was asked for."""
     measure = request.measure
     if entry.key is not None:
         arms = treated.outcomes[entry.key], control.outcomes[entry.key]

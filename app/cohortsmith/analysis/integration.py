@@ -96,7 +96,7 @@ class Integrator:
         return values[torch.arange(rows) % len(values)]
 
     def baseline_part(self, subjects: Numbers) -> Numbers:
-        """Of values for each subject, the part that is due to the baseline and not to later chance."""
+        """Of values for each subject, the part due to the baseline and not to later chance."""
         design = self.model.fitted.design
         if not design.has_feedback:
             return subjects

@@ -1,4 +1,4 @@
-"""Describes Y(x): its mean, its quantiles and, for levels, their probabilities. For an event, risk."""
+"""Describes Y(x): its mean, quantiles and levels' probabilities, or an event's risk."""
 
 from itertools import product
 

@@ -23,7 +23,7 @@ def start_fit(
     retry = Retry.of(idempotency_key, "fit", order)
     if (job := registry.jobs.earlier(retry)) is None:
         dataset, load = registry.datasets.open(fit.dataset)
-        prepare_study(fit.study, fit.training, dataset.columns, load, registry.settings.max_visits)
+        prepare_study(fit.study, fit.training, dataset.columns, load, registry.settings)
         job = registry.jobs.submit("fit", order, dataset.id, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

@@ -30,7 +30,7 @@ _TRUTH_BLOCKS, _TRUTH_ROWS = 12, 2**14
 
 
 class CardioTrial(Scenario):
-    """A simulated trial shaped like LEADER, of 9,340 subjects: 11 visits, gaps, dropout, an event."""
+    """A simulated trial like LEADER's 9,340 subjects: 11 visits, gaps, dropout and an event."""
 
     name = "cardio-trial"
 
@@ -86,7 +86,7 @@ class CardioTrial(Scenario):
         )
 
     def _levels(self, now: Moment) -> tuple[Tensor, Tensor, Tensor]:
-        """The biomarkers before measurement error. Each subject has a level and a drift of their own."""
+        """The biomarkers before measurement error. Each subject has their own level and drift."""
         own, years = now.noise.normal("own", 5).double(), _MONTHS[now.visit] / 12
         female, age, creatinine = now.baseline[[0, 4, 10]]
         drug, settled = now.x(1), float(now.visit > 0)

@@ -70,7 +70,7 @@ class Visits(Scenario):
 
 
 class Longitudinal(Visits):
-    """A dose at each visit. Y(x) given c is N(2x + lag 1 + lag 2 / 2 + c, 1). The paper's setting 4."""
+    """A dose at each visit, which acts for three. The paper's setting 4."""
 
     name = "longitudinal"
     binary_columns = ()

@@ -51,7 +51,7 @@ class _Survival(Visits):
 
 
 class SurvivalOne(_Survival):
-    """A binary treatment at each visit, and a hazard of 0.3 + 0.2x + 0.1c. The paper's setting 1."""
+    """A binary treatment at each visit; a hazard of 0.3 + 0.2x + 0.1c. The paper's setting 1."""
 
     name = "survival-1"
 
@@ -63,7 +63,7 @@ class SurvivalOne(_Survival):
 
 
 class SurvivalTwo(_Survival):
-    """Covariates and treatments persist, and two visits' covariates bear on the event. Setting 2."""
+    """Covariates and treatments persist, and two visits bear on the event. Setting 2."""
 
     name = "survival-2"
     binary_columns = ("x",)

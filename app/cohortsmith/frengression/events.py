@@ -1,7 +1,7 @@
 """Times to events: a hazard for each cause, which the history scales in each period.
 
 Time is counted in ticks, the precision of the data. Tick k covers (k - 1, k]. Within a tick the
-event comes first, then competing events, then censoring. A per-visit indicator has one tick a visit.
+event comes first, then competing events, then censoring. An indicator has one tick a visit.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Fits a hazard for each cause and for censoring. Their baselines are smoothed Kaplan-Meier curves."""
+"""Fits a hazard for each cause and for censoring, on smoothed Kaplan-Meier baselines."""
 
 import math
 

@@ -30,7 +30,7 @@ _WORK = {
 
 @dataclass(frozen=True)
 class Fit:
-    """`expected_treatments` holds each treatment's cross-fitted features [visits, subjects, width]."""
+    """`expected_treatments` holds cross-fitted features [visits, subjects, width]."""
 
     model: Frengression
     expected_treatments: tuple[Tensor, ...]

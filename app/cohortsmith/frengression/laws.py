@@ -58,7 +58,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class Sample:
-    """The law of weighted draws: `ordered` and `upto`, their summed weights, are [members, rows, k]."""
+    """Weighted draws. `ordered` and `upto`, their summed weights, are [members, rows, k]."""
 
     ordered: Tensor
     upto: Tensor

@@ -32,7 +32,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Line:
-    """Each member's regression. `steps` ranks the inputs after the leading ones, as `screen` does."""
+    """Each member's regression. `steps` ranks the inputs after the leading ones."""
 
     intercepts: Tensor
     slopes: Tensor

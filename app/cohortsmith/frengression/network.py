@@ -41,6 +41,8 @@ class Network:
         entered = torch.bmm(
             both.reshape(len(inputs), both.shape[1] * units // len(inputs), width), inputs.mT
         )
+        direct: Tensor
+        hidden: Tensor
         hidden, direct = entered.view(units, both.shape[1], rows).split(
             [first.shape[2], skip.shape[2]], 1
         )

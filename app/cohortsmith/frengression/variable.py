@@ -112,7 +112,7 @@ def describe_variable(values: Tensor, kind: Kind) -> Variable:
 
 
 def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variable:
-    """Its own scale in place of ranks, where a linear model in the context does much better there."""
+    """Its own scale in place of ranks, where a linear model does much better there."""
     if variable.scale is None or not variable.atoms.isnan().all():
         return variable
     rows = (~values.isnan()).nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]

@@ -18,7 +18,7 @@ from cohortsmith.model.layout import Field
 from cohortsmith.model.regime import Regime
 from cohortsmith.spec.queries import SampleRequest
 
-# The name of a potential outcome's intervention. None is the one that the rows themselves are under.
+# The name of a potential outcome's intervention. None is the one that the rows are under.
 Arm = str | None
 
 

@@ -31,7 +31,7 @@ _FAR_SPREADS = 3
 
 
 def check_changes(parent: FittedModel, later: Changes) -> list[Notice]:
-    """Raises if they are impossible for the parent's subjects. It is quick: nothing is tabulated."""
+    """Raises if they are impossible for the parent's subjects. It makes no tables for h."""
     return _Draft(parent, later, None).warnings
 
 
@@ -106,7 +106,7 @@ class _Draft:
         )
 
     def _try(self, name: str, margin: FullMargin | RelativeMargin) -> Iterator[Notice]:
-        """Evaluates a margin on usual subjects and on extreme ones, where it is likeliest to fail."""
+        """Evaluates a margin on usual subjects, and on extreme ones, where it may fail."""
         index, plan = self.layout.responses.index(name), self.model.design.plan
         bounded = self.layout.by_name[name].type == "binary" and index < plan.outcomes
         if isinstance(margin, RelativeMargin) and not (bounded and margin.measure != "odds_ratio"):
@@ -136,7 +136,7 @@ class _Draft:
 
 
 def _extremes(usual: Course, model: Frengression, layout: Layout) -> Course:
-    """Modifiers and treatments take each level, or an end of their range, in random combinations."""
+    """Modifiers and treatments take each level or end of their range, combined at random."""
     course, noise = usual.take(torch.arange(_PILOT_ROWS)), Noise(0, 0, _PILOT_ROWS, "extremes")
 
     def ends(name: str, scope: object) -> Tensor:

@@ -9,7 +9,7 @@ from scipy.stats import spearmanr
 from cohortsmith.errors import Faults, Location, Notice, RefusalError, listing
 from cohortsmith.model.layout import EventLayout, Field
 from cohortsmith.model.panel import Flags, Panel
-from cohortsmith.spec.base import Level
+from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.study import Event
 from cohortsmith.tables.columns import Column, sorted_levels
 from cohortsmith.tables.levels import find_level
@@ -76,14 +76,18 @@ def _status_field(column: Column, series: pl.Series, event: Event, faults: Fault
         )
         faults.add([*_WHERE, "status"], message)
         faults.raise_any()
-    wanted: list[tuple[Location, Level]] = [
-        (["value"], event.value),
-        *((["competing", k], v) for k, v in enumerate(event.competing)),
-    ]
+    wanted: list[tuple[Location, Level]] = [(["value"], event.value)]
+    wanted += [(["competing", k], value) for k, value in enumerate(event.competing)]
     for loc, value in wanted:
         with faults.at(*_WHERE, *loc):
             try:
-                level = levels[find_level(value, levels, column.name)]
+                level = levels[
+                    find_level(
+                        (column.value_labels or {}).get(level_text(value), value),
+                        levels,
+                        column.name,
+                    )
+                ]
             except RefusalError:
                 raise RefusalError(
                     f"The status {value!r} never occurs in {column.name!r}, whose rows hold "

@@ -50,7 +50,7 @@ class FittedModel:
 
     @property
     def has_intervals(self) -> bool:
-        """Whether its members still differ as fits to other samples of the real population would."""
+        """Whether its members still differ as fits to other real samples would."""
         return not (self.changes.margin or self.changes.dependence or self.changes.population)
 
     @cached_property

@@ -52,7 +52,7 @@ def margin_targets(layout: Layout, fitted: Frengression, changes: Changes) -> di
 
 
 def with_margins(layout: Layout, changes: Changes, events: Events | None) -> Layout:
-    """A chosen margin overrides a column's levels, bounds and rounding where they would distort it."""
+    """A chosen margin overrides levels, bounds and rounding that would distort it."""
     fields = []
     for field in layout.fields:
         margin, plain = (

@@ -8,7 +8,7 @@ import polars as pl
 from cohortsmith.errors import Notice, RefusalError, listing
 from cohortsmith.model.layout import Field, Role
 from cohortsmith.spec.base import ColumnType, Level
-from cohortsmith.tables.columns import MOST_LEVELS, Column, could_be_levels, is_whole, sorted_levels
+from cohortsmith.tables.columns import Column, could_be_levels, is_whole, sorted_levels
 from cohortsmith.tables.levels import default_reference, evident_order, find_level
 
 MOST_ARMS = 8
@@ -18,11 +18,12 @@ _LARGEST = 1e100
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the study says about one column."""
+    """What the study says about one column, and the server about any."""
 
     type: ColumnType | None
     reference: Level | None
     order: list[Level] | None
+    most_levels: int
 
 
 def resolve_field(
@@ -57,7 +58,7 @@ def resolve_field(
     kind = wishes.type or (
         "ordinal" if wishes.order else _natural_type(column, series, role, warnings)
     )
-    _check_type(kind, series, role, declared=wishes.type is not None)
+    _check_type(kind, series, role, wishes)
     field = Field(name=name, role=role, type=kind, dtype=column.dtype)
     if wishes.reference is not None and not (
         (role == "treatment" and kind not in ("continuous", "integer"))
@@ -116,7 +117,7 @@ def _natural_type(
     return column.type
 
 
-def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bool) -> None:
+def _check_type(kind: ColumnType, series: pl.Series, role: Role, wishes: Wishes) -> None:
     name, present = series.name, series.drop_nulls()
     if kind in ("identifier", "text"):
         cure = (
@@ -140,7 +141,8 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bo
     distinct = present.n_unique()
     numeric, dated = series.dtype.is_numeric(), series.dtype.is_temporal()
     few = (
-        f"it has {distinct} distinct values; levels number at most {MOST_LEVELS}, and must be "
+        f"it has {distinct} distinct values; levels number at most {wishes.most_levels}, and must "
+        "be "
         "shared by subjects"
     )
     obstacle = {
@@ -149,11 +151,11 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, *, declared: bo
         "continuous": None if numeric else "it does not hold numbers",
         "integer": None if numeric and is_whole(present) else "it does not hold whole numbers",
         "binary": None if distinct == 2 else f"it has {distinct} distinct values",
-    }.get(kind, None if could_be_levels(present) else few)
+    }.get(kind, None if could_be_levels(present, wishes.most_levels) else few)
     if dated and kind != "date":
         obstacle = "it holds dates"
     if obstacle:
-        cure = "Change it in `types`." if declared else "Use more rows, or group its values."
+        cure = "Change it in `types`." if wishes.type else "Use more rows, or group its values."
         raise RefusalError(f"{name!r} cannot be {kind}: {obstacle}. {cure}")
 
 

@@ -13,6 +13,7 @@ from cohortsmith.model.naming import assign_roles
 from cohortsmith.model.panel import Panel
 from cohortsmith.model.roles import Wishes, resolve_field
 from cohortsmith.model.selection import Loader, Selection, select_rows
+from cohortsmith.settings import Settings
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
 
@@ -32,13 +33,13 @@ class Prepared:
 
 
 def prepare_study(
-    study: Study, training: Training, columns: Sequence[Column], load: Loader, most_visits: int
+    study: Study, training: Training, columns: Sequence[Column], load: Loader, settings: Settings
 ) -> Prepared:
     """`load` reads the named columns. Raises with every fault that can be found."""
     faults, warnings = Faults("invalid_study"), list[Notice]()
     known = {column.name: column for column in columns}
     roles = assign_roles(study, known, faults)
-    selection = select_rows(study, known, roles, load, most_visits, faults, warnings)
+    selection = select_rows(study, known, roles, load, settings.max_visits, faults, warnings)
     panel, fields = selection.panel, []
     for name in panel.frame.columns:
         role, loc = roles[name]
@@ -47,7 +48,12 @@ def prepare_study(
             continue
         by_visit = name in selection.varying or role == "outcome"
         series = panel.frame[name] if by_visit else panel.frame[name].filter(panel.is_first)
-        wishes = Wishes(study.types.get(name), study.reference.get(name), study.levels.get(name))
+        wishes = Wishes(
+            study.types.get(name),
+            study.reference.get(name),
+            study.levels.get(name),
+            settings.max_levels,
+        )
         with faults.at("body", "study", *loc):
             fields.append(resolve_field(known[name], series, role, wishes, warnings))
     faults.raise_any()

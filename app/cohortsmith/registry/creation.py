@@ -15,9 +15,10 @@ from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError, InvalidError, NotFoundError
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.schema import Created
+from cohortsmith.registry.schema import Created, VersionRow
 
 Row = TypeVar("Row", bound=Created)
+Keyed = TypeVar("Keyed", bound=Created | VersionRow)
 Item = TypeVar("Item")
 Entry = TypeVar("Entry")
 
@@ -38,7 +39,7 @@ class Retry:
     def of(key: str | None, *request: Any) -> "Retry":
         return Retry(key, hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest())
 
-    def earlier(self, database: Database, table: type[Row]) -> Row | None:
+    def earlier(self, database: Database, table: type[Keyed]) -> Keyed | None:
         if self.key is None:
             return None
         with database.read() as session:

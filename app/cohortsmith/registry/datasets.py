@@ -107,4 +107,5 @@ class Datasets:
                     "dataset_in_use", f"Job {job} needs this dataset. Wait for it, or cancel it."
                 )
             session.delete(row)
-        self.blobs.delete(row.blob)
+            # Within the transaction, so that a failure of the storage leaves the record too.
+            self.blobs.delete(row.blob)

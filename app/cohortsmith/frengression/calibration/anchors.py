@@ -103,7 +103,7 @@ class ParticleAnchor:
         """[members or 1, width, subjects] from [members, width, rows]."""
         weights = self.weights / self.weights.sum(1, keepdim=True)
         arranged = values.unflatten(2, (self._particles, -1))
-        averages = (arranged * weights.view(MEMBERS, 1, self._particles, -1)).sum(2)
+        averages: Tensor = (arranged * weights.view(MEMBERS, 1, self._particles, -1)).sum(2)
         return averages.sum(0, keepdim=True) if self._pooled else averages
 
     def _spread(self, values: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class Cells:
         return course
 
     def locate(self, course: Course) -> tuple[Tensor, Tensor | None]:
-        """Each row's cell, and how far its dose is towards the next. Future choices do not matter."""
+        """Each row's cell, and how far its dose is towards the next. The future does not matter."""
         modifiers = course.baseline.T[: len(self.choices) - len(self.decisions)]
         columns = [*modifiers, *(course.treatments[visit, :, k] for visit, k in self.decisions)]
         cell, onward = torch.zeros(len(course.baseline), dtype=torch.long), None

@@ -11,7 +11,7 @@ _SLOPE_KNOTS = 5
 
 @dataclass(frozen=True)
 class Lookup:
-    """Function i has `heights[i]` at knots from `lows[i]` by `steps[i]`, and is linear elsewhere."""
+    """Function i is linear between `heights[i]`, at knots from `lows[i]` by `steps[i]`."""
 
     lows: Tensor
     steps: Tensor

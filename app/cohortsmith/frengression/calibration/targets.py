@@ -1,4 +1,4 @@
-"""Margins that start from the fitted one: kept as it is, or with a chosen effect on its reference."""
+"""Margins that start from the fitted one: kept, or with a chosen effect on its reference."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
