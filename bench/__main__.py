@@ -5,7 +5,18 @@ from typing import Annotated
 
 import typer
 
-_DEFAULT_RUNS = {"streaming": 15, "real": 5, "effects": 30, "curves": 6, "uploads": 1, "load": 1}
+_DEFAULT_RUNS = {
+    "streaming": 15,
+    "real": 5,
+    "effects": 30,
+    "curves": 6,
+    "visits": 10,
+    "trials": 2,
+    "growth": 1,
+    "deriving": 1,
+    "uploads": 1,
+    "load": 1,
+}
 Part = StrEnum("Part", list(_DEFAULT_RUNS))  # type: ignore[misc]
 
 

@@ -12,8 +12,8 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 from bench.service import Service, print_table, serving
 
-_NHEFS = "qsmk wt82_71 sex race age education smokeintensity smokeyrs exercise active wt71"
-_ACTG = (
+NHEFS = "qsmk wt82_71 sex race age education smokeintensity smokeyrs exercise active wt71"
+ACTG = (
     "arms cd420 age wtkg hemo homo drugs karnof oprior z30 preanti race gender str2 strat "
     "symptom cd40 cd80"
 )
@@ -58,8 +58,8 @@ def _measure(service: Service, name: str, csv: bytes, columns: str, runs: int) -
 
 def run(runs: int) -> None:
     studies = [
-        ("NHEFS", nhefs_complete.load_pandas().data.to_csv(index=False).encode(), _NHEFS),
-        ("ACTG 175", (files("lifelines") / "datasets" / "ACTG175.csv").read_bytes(), _ACTG),
+        ("NHEFS", nhefs_complete.load_pandas().data.to_csv(index=False).encode(), NHEFS),
+        ("ACTG 175", (files("lifelines") / "datasets" / "ACTG175.csv").read_bytes(), ACTG),
     ]
     header = [
         "study",

@@ -28,10 +28,15 @@ class Service:
         """The new version, and the seconds that its job ran."""
         dataset = self.ask("POST", "/datasets", content=data)
         order = {"dataset": dataset["id"], "model": "bench", "study": study} | rest
-        job = self.ask("POST", "/fits", json=order)
+        return self._finish(self.ask("POST", "/fits", json=order))
+
+    def derive(self, ref: str, **changes: Any) -> tuple[str, float]:
+        return self._finish(self.ask("POST", f"/models/{ref}/derive", json=changes))
+
+    def _finish(self, job: Any) -> tuple[str, float]:
         job = self.ask("GET", f"/jobs/{job['id']}?wait=3600")
         if job["state"] != "succeeded":
-            raise RuntimeError(f"the fit did not succeed: {job}")
+            raise RuntimeError(f"the job did not succeed: {job}")
         start, end = (datetime.fromisoformat(job[key]) for key in ("started_at", "finished_at"))
         return job["result"]["model"], (end - start).total_seconds()
 

@@ -3,7 +3,7 @@ import os
 import pandas as pd
 import pytest
 
-from tests.support import studies
+from tests.support import courses, studies
 from tests.support.server import Server, body
 from tests.support.services import new_database, postgres_server, redis_server, redis_url
 
@@ -78,6 +78,29 @@ def fitted(api, clinic_data):
         api.start_fit(curved, "curved", study, training=pre_anm),
         api.start_fit(curved, "curved-by-z1", study | {"modifiers": ["z1"]}, training=pre_anm),
     ]
+    for job in jobs:
+        api.finish(job)
+    return api
+
+
+@pytest.fixture(scope="session")
+def ward_data() -> pd.DataFrame:
+    return courses.ward(3000, seed=0)
+
+
+@pytest.fixture(scope="session")
+def followed(api, ward_data):
+    """Fits the models with visits or events that many tests share. Their names are their refs."""
+    jobs = [api.start_fit(api.upload(ward_data), "ward", courses.WARD)]
+    for name, n, query in [
+        ("feedback", 3000, ""),
+        ("survival-1", 6000, "visits=5"),
+        ("two-stage", 3000, ""),
+        ("informative-censoring", 4000, ""),
+    ]:
+        rows = api.get(f"/v1/benchmarks/{name}/samples?n={n}&seed=0&{query}").content
+        study = body(api.get(f"/v1/benchmarks/{name}?{query}"))["study"]
+        jobs.append(api.start_fit(api.upload(rows), name, study))
     for job in jobs:
         api.finish(job)
     return api

@@ -1,29 +1,30 @@
-import io
-
 import httpx
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.stats import kstest
 
+from tests.support.deriving import scenario_rows as rows
 from tests.support.server import body, problem
 
 NAMES = ["hirano-imbens", "nonlinear", "pre-anm", "rct", "sun", "weak-overlap"]
-
-
-def rows(api, name, query="", **fields):
-    response = api.post(
-        f"/v1/benchmarks/{name}/samples?{query}",
-        json={"n": 100_000, "seed": 0, "format": "parquet"} | fields,
-    )
-    return pd.read_parquet(io.BytesIO(response.raise_for_status().content))
+WITH_A_COURSE = [
+    "cardio-trial",
+    "feedback",
+    "informative-censoring",
+    "longitudinal",
+    "survival-1",
+    "survival-2",
+    "survival-3",
+    "two-stage",
+]
 
 
 def test_they_are_listed_in_pages(api):
     first = body(api.get("/v1/benchmarks?limit=4"))
     second = body(api.get("/v1/benchmarks", params={"cursor": first["next"]}))
-    assert [item["name"] for item in first["items"] + second["items"]] == NAMES
+    names = [item["name"] for item in first["items"] + second["items"]]
+    assert names == sorted([*NAMES, *WITH_A_COURSE])
     assert second["next"] is None
 
 
