@@ -3,8 +3,10 @@
 import pytest
 import torch
 
+from cohortsmith.frengression.course import natural
 from cohortsmith.frengression.noise import Noise
 from cohortsmith.frengression.runtime import choose_device
+from cohortsmith.frengression.simulator import Simulation
 from tests.support.engine import fit_simulated
 from tests.support.pretend_gpu import GPU, PretendGpu
 
@@ -14,15 +16,16 @@ def test_the_stand_in_catches_a_tensor_left_behind():
         torch.ones(2).to(GPU) + torch.ones(2)
 
 
-@pytest.mark.parametrize("pre_additive", [False, True])
-def test_a_model_trained_on_another_device_is_served_on_the_cpu(pre_additive):
+@pytest.mark.parametrize(("pre_additive", "visits"), [(False, 1), (True, 1), (False, 3)])
+def test_a_model_trained_on_another_device_is_served_on_the_cpu(pre_additive, visits):
     def sample(model):
-        noise = Noise(0, 0, 64)
-        subjects = model.draw_covariates(noise, {})
-        return model.respond(subjects, model.assign(subjects, noise, {}), noise)
+        noise, simulation = Noise(0, 0, 64), Simulation(model, model)
+        course = simulation.follow(simulation.draw_baseline(noise, {}), noise, natural)
+        return torch.cat([course.outcomes.flatten(), course.end])
 
     options = {
         "rows": 200,
+        "visits": visits,
         "max_steps": 20,
         "pre_additive": pre_additive,
         "binary": not pre_additive,

@@ -67,8 +67,13 @@ def test_margins_are_true_of_the_rows(followed, request_):
     last = courses.last_rows(rows)
     margins = followed.margins("ward", times=[0, 45.5, 60, 120], quantiles=[0.9], **request_)
     assert [(m["outcome"], m["time"]) for m in margins] == [
-        ("score", 0), ("status", 0), ("status", 45.5), ("score", 60), ("status", 60), ("status", 120)
-    ]  # fmt: skip
+        ("score", 0),
+        ("status", 0),
+        ("status", 45.5),
+        ("score", 60),
+        ("status", 60),
+        ("status", 120),
+    ]
     for margin in margins:
         if margin["outcome"] == "status":
             assert_mean((last.status == "died") & (last.stop <= margin["time"]), margin)

@@ -1,0 +1,23 @@
+import re
+import subprocess
+import sys
+
+from tests.support.server import ROOT, environment
+
+
+def test_the_guide_runs_as_written(embedded, tmp_path):
+    once, in_ci = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "ground-truth.md").read_text(), re.DOTALL
+    )
+    (tmp_path / "once.py").write_text(once)
+    (tmp_path / "test_estimator.py").write_text(in_ci)
+    for command, words in [(["once.py"], "quitting@1"), (["-m", "pytest", "-q"], "1 passed")]:
+        run = subprocess.run(
+            [sys.executable, *command],
+            cwd=tmp_path,
+            env=environment(url=embedded.url),
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert words in run.stdout, run.stdout + run.stderr
