@@ -14,12 +14,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from cohortsmith import __version__
-from tests.support import studies
+from tests.support import courses, studies
+from tests.support.deriving import derive
 from tests.support.operating import bearer, new_key
 from tests.support.server import Server, body, wait_until
 
 RELEASES = Path(__file__).with_name("releases")
 KEY = "opens-only-the-stored-fixture"
+CHOSEN_ROWS = "/v1/models/chosen@1/samples?n=10&seed=1&format=ndjson"
 STUDY = {
     "treatments": ["x"],
     "outcomes": ["y", "cured"],
@@ -59,10 +61,14 @@ def _populate(api):
     for _ in range(2):
         api.finish(api.start_fit(dataset, "trial", STUDY, training=studies.BRIEF))
     body(api.put("/v1/models/trial/aliases/stable", json={"version": 1}))
+    margin = {"status": {"measure": "hazard_ratio", "value": 0.8}}
+    followed = api.fit(courses.ward(100, seed=1), "ward", courses.WARD, training=studies.BRIEF)
+    derive(api, followed, "chosen", margin=margin, dependence={"correlations": {"age": 0.2}})
     wait_until(
         lambda: all(job["finished_at"] for job in body(api.get("/v1/jobs"))["items"]), "every job"
     )
-    assert api.delete("/v1/models/trial@2").status_code == 204
+    for ref in ("trial@2", followed):
+        assert api.delete(f"/v1/models/{ref}").status_code == 204
     return [
         "/v1/audit",  # first, since sampling adds to it
         "/v1/datasets",
@@ -72,6 +78,8 @@ def _populate(api):
         "/v1/models/trial@stable/effects",
         "/v1/models/trial@1/samples?n=20&seed=1&format=ndjson",
         "/v1/models/trial@1/samples?n=5&seed=2&format=ndjson&do.x=1&offset=9000",
+        "/v1/models/chosen@1/effects",
+        CHOSEN_ROWS,
     ]
 
 
@@ -81,6 +89,7 @@ def _store(release):
         with Server(folder) as server:
             server.api.headers.update(bearer(new_key(server, "curator", "fixture")))
             paths = _populate(server.api)
+            archive = server.api.get("/v1/models/chosen@1/archive").raise_for_status().content
             with closing(sqlite3.connect(folder / "data" / "registry.db")) as database:
                 dump = sqlite3.connect(":memory:")
                 database.backup(dump)
@@ -91,6 +100,7 @@ def _store(release):
         dump.execute("UPDATE api_keys SET sha256 = ?", [hashlib.sha256(KEY.encode()).hexdigest()])
         dump.execute("DELETE FROM workers")
         (release / "registry.sql").write_text("\n".join(dump.iterdump()) + "\n")
+    (release / "archive.zip").write_bytes(archive)
     (release / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")
 
 

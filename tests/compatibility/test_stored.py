@@ -5,7 +5,7 @@ import json
 import pytest
 
 from cohortsmith import __version__
-from tests.compatibility.stored import KEY, RELEASES, STUDY, answer, unpack
+from tests.compatibility.stored import CHOSEN_ROWS, KEY, RELEASES, STUDY, answer, unpack
 from tests.support import studies
 from tests.support.operating import bearer
 from tests.support.server import Server, body, cohortsmith
@@ -36,6 +36,10 @@ def test_a_stored_installation_opens_whole(release, tmp_path):
         for path, then in answers.items():
             assert_holds(answer(api, path), then, path)
         assert cohortsmith("verify", **server.settings).returncode == 0
-        (dataset,) = body(api.get("/v1/datasets"))["items"]
+        archive = (RELEASES / release / "archive.zip").read_bytes()
+        body(api.post("/v1/models/imported/versions", content=archive), 201)
+        rows = answer(api, CHOSEN_ROWS.replace("chosen", "imported"))
+        assert_holds(rows, answers[CHOSEN_ROWS], "the archive")
+        dataset = body(api.get("/v1/datasets"))["items"][-1]
         refitted = api.finish(api.start_fit(dataset, "trial", STUDY, training=studies.BRIEF))
         assert refitted == "trial@3", "the number of a deleted version is not used again"

@@ -100,12 +100,12 @@ def test_dependence_is_weakened_or_replaced_and_the_margin_kept(api, nhefs):
 
 def test_relative_effects_on_every_kind_of_outcome(fitted):
     margin = {
-        "change": {"measure": "difference", "value": {"Low": -1, "High": 2.5}},
+        "change": {"measure": "difference", "value": {"low": -1, "high": 2.5}},
         "cured": {"measure": "odds_ratio", "value": 2},
         "cost": {"measure": "ratio", "value": 0.5},
     }
     ref = derive(
-        fitted, "clinic", margin=margin, assignment={"randomize": {"Placebo": 0.5, "High": 0.5}}
+        fitted, "clinic", margin=margin, assignment={"randomize": {"placebo": 0.5, "high": 0.5}}
     )
 
     def estimates(outcome, measure):
@@ -114,16 +114,16 @@ def test_relative_effects_on_every_kind_of_outcome(fitted):
         )
         return {effect["treated"]["arm"]: effect["estimate"] for effect in effects}
 
-    assert estimates("change", "difference") == pytest.approx({"Low": -1, "High": 2.5})
-    assert estimates("cured", "odds_ratio") == pytest.approx({"Low": 2, "High": 2}, rel=0.02)
-    assert estimates("cost", "ratio") == pytest.approx({"Low": 0.5, "High": 0.5})
+    assert estimates("change", "difference") == pytest.approx({"low": -1, "high": 2.5})
+    assert estimates("cured", "odds_ratio") == pytest.approx({"low": 2, "high": 2}, rel=0.02)
+    assert estimates("cost", "ratio") == pytest.approx({"low": 0.5, "high": 0.5})
     rows = fitted.rows(ref, n=8000, censoring=False)
     assert rows.arm.value_counts(normalize=True).to_dict() == pytest.approx(
-        {"Placebo": 0.5, "High": 0.5}, abs=0.025
+        {"placebo": 0.5, "high": 0.5}, abs=0.025
     )
     placebo, (fitted_mean,) = (
-        rows.change[rows.arm == "Placebo"],
-        fitted.margins("clinic", do={"arm": "Placebo"}, outcomes=["change"]),
+        rows.change[rows.arm == "placebo"],
+        fitted.margins("clinic", do={"arm": "placebo"}, outcomes=["change"]),
     )
     assert placebo.mean() == pytest.approx(fitted_mean["mean"], abs=4.5 * placebo.sem())
 
@@ -164,9 +164,9 @@ def normal(**parameters):
     ("changes", "loc", "words"),
     [
         (
-            {"margin": {"cured": {"family": "bernoulli", "p": "0.5 + 0.6*(arm == 'High')"}}},
+            {"margin": {"cured": {"family": "bernoulli", "p": "0.5 + 0.6*(arm == 'high')"}}},
             ["cured", "p"],
-            "is 1.1 where arm is 'High'",
+            "is 1.1 where arm is 'high'",
         ),
         (
             {"margin": {"cured": {"measure": "ratio", "value": 9}}},
@@ -190,8 +190,8 @@ def normal(**parameters):
             "can be set as",
         ),
         ({"margin": {"cost": {"measure": "ratio", "value": -1}}}, ["cost"], "must be above 0"),
-        ({"margin": {"cost": {"measure": "ratio", "value": {"Low": 2}}}}, ["cost"], "lacks 'High'"),
-        ({"assignment": {"randomize": {"Low": 0.5, "High": 0.4}}}, [], "add up to 0.9"),
+        ({"margin": {"cost": {"measure": "ratio", "value": {"low": 2}}}}, ["cost"], "lacks 'high'"),
+        ({"assignment": {"randomize": {"low": 0.5, "high": 0.4}}}, [], "add up to 0.9"),
         ({"assignment": {"randomize": {"Mid": 1}}}, [], "'Mid'"),
         ({"assignment": {"strength": -1}}, None, "greater than or equal to 0"),
         (

@@ -22,9 +22,9 @@ SETTINGS = [
     (
         "clinic",
         ["change", "cured", "severity", "visits", "cost"],
-        "(1 + (arm == 'High') + age / 50)",
-        ({"do": {"arm": "High"}, "at": {"age": 50}}, 3),
-        {"do": {"arm": "Low"}, "given": "weight > 75"},
+        "(1 + (arm == 'high') + age / 50)",
+        ({"do": {"arm": "high"}, "at": {"age": 50}}, 3),
+        {"do": {"arm": "low"}, "given": "weight > 75"},
     ),
     (
         "curved",

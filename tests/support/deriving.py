@@ -22,4 +22,4 @@ def scenario_rows(api, name, query="", **fields):
 
 def fit_scenario(api, name, n, query="", **rest):
     study = body(api.get(f"/v1/benchmarks/{name}?{query}"))["study"]
-    return api.fit(scenario_rows(api, name, query, n=n), name, study, **rest)
+    return api.fit(scenario_rows(api, name, query, n=n), f"own-{name}", study, **rest)

@@ -29,7 +29,7 @@ def test_start_stop_rows_come_back_in_their_layout(followed, ward_data):
     assert (subjects[["age", "arm"]].nunique() == 1).all(axis=None)
     assert ((rows.stop > rows.day) & (rows.stop <= courses.END)).all()
     assert (rows.stop == subjects.day.shift(-1)).drop(last.index).all()
-    assert set(rows.drop(last.index).status) <= {"alive", "withdrew"}
+    assert set(rows.drop(last.index).status) == {"alive"}
     assert last.stop.nunique() > 100, "times are days, not the numbers of intervals"
 
 

@@ -1,8 +1,9 @@
 """What margins and effects check and report alike."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from cohortsmith.analysis.integration import Integrator, Results, Wanted
 from cohortsmith.analysis.support import weak_support
@@ -13,6 +14,9 @@ from cohortsmith.model.layout import Field, Layout
 from cohortsmith.model.regime import Regime
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.queries import AnalysisRequest
+from cohortsmith.spec.results import Effect, Margin
+
+Request = TypeVar("Request", bound=AnalysisRequest)
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
     yield from weak_support(integrator, regime)
 
 
-def keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
+def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
     """Whether a derived model's figures for this outcome are the fit's, intervals and all."""
     model, changes = integrator.model, integrator.model.changes
     if model.has_intervals or changes.population or name in changes.margin:
@@ -155,6 +159,27 @@ def keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
         integrator.margins_alone
         or model.layout.responses.index(name) not in model.simulator.targets
     )
+
+
+def for_fitted_margins(
+    request: Request, entries: list[Entry], integrator: Integrator
+) -> Request | None:
+    """The part of a request that the fit itself answers for a derived model, if any."""
+    kept = [entry for entry in entries if _keeps_fitted_margin(integrator, entry.field.name)]
+    times = [entry.time for entry in kept if entry.time is not None]
+    update = {
+        "outcomes": [entry.field.name for entry in kept],
+        "times": request.times and (times or None),
+    }
+    return request.model_copy(update=update) if kept else None
+
+
+def borrow_intervals(
+    own: Sequence[Margin | Effect], fitted: Sequence[Margin | Effect], keys: set[str]
+) -> None:
+    intervals = {entry.model_dump_json(include=keys): entry.interval for entry in fitted}
+    for entry in own:
+        entry.interval = intervals.get(entry.model_dump_json(include=keys))
 
 
 def distinct_warnings(warnings: list[Notice]) -> list[Notice]:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 from cohortsmith.analysis.common import (
     Entry,
+    borrow_intervals,
     cautions,
     chosen_entries,
     distinct_warnings,
-    keeps_fitted_margin,
+    for_fitted_margins,
     wanted_by,
 )
 from cohortsmith.analysis.figures import Figure
@@ -77,20 +78,10 @@ def describe_effects(
                         extrapolated=extrapolated,
                     )
                 )
-    if kept := {
-        entry.field.name for entry in entries if keeps_fitted_margin(integrator, entry.field.name)
-    }:
-        fitted, warnings = describe_effects(
-            model.as_fitted, request.model_copy(update={"outcomes": list(kept)}), where
-        )
-        intervals = {_identity(effect): effect.interval for effect in fitted}
-        for effect in effects:
-            effect.interval = intervals.get(_identity(effect))
+    if kept := for_fitted_margins(request, entries, integrator):
+        fitted, warnings = describe_effects(model.as_fitted, kept, where)
+        borrow_intervals(effects, fitted, {"treated", "outcome", "time", "quantile"})
     return effects, distinct_warnings(warnings)
-
-
-def _identity(effect: Effect) -> str:
-    return effect.model_dump_json(include={"outcome", "time", "quantile", "treated"})
 
 
 def _usual_outcomes(layout: Layout, request: EffectsRequest) -> list[str]:

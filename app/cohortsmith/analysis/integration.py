@@ -6,7 +6,6 @@ step has a law in closed form, that is averaged in place of the draw.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import count, islice
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from cohortsmith.model.regime import Regime
 
 REPLICATES = 8
 _ROWS, _FEWEST_ROWS = 4096, 64
-_MOST_CANDIDATE_BLOCKS = 16
+_MOST_CANDIDATES = 2**16
 _STRATA = 2
 # Cells are cut until none holds more of the event's hazard than about this.
 _FINEST_HAZARD = 0.03
@@ -68,15 +67,19 @@ class Integrator:
         self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
         simulator, self._ticks = model.simulator, self._cut_time()
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
-        blocks = [self._subjects(replicate) for replicate in range(REPLICATES)]
-        rows = min(max(_FEWEST_ROWS, _ROWS // cost), *(len(block.values) for block in blocks))
-        self._blocks = [block.take(slice(1 << rows.bit_length() - 1)) for block in blocks]
+        rows = _power_of_two(max(_FEWEST_ROWS, _ROWS // cost))
+        blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
+        rows = _power_of_two(min(len(block.values) for block in blocks))
+        self._blocks = [block.take(slice(rows)) for block in blocks]
 
-    def _subjects(self, replicate: int) -> Draw:
-        noises = (EvenNoise(replicate, block, _ROWS, "margins") for block in count())
-        return next(
-            regroup(map(self.eligibility.draw, islice(noises, _MOST_CANDIDATE_BLOCKS)), _ROWS)
+    def _subjects(self, replicate: int, rows: int) -> Draw:
+        # Only whole sets of points are even, so they are no larger than is needed.
+        size = min(_ROWS, _power_of_two(int(rows / self.share)))
+        noises = (
+            EvenNoise(replicate, block, size, "margins")
+            for block in range(_MOST_CANDIDATES // size)
         )
+        return next(regroup(map(self.eligibility.draw, noises), rows))
 
     def _cut_time(self) -> Tensor:
         if (events := self.model.simulator.model.events) is None:
@@ -200,6 +203,10 @@ class _Tally:
         self.chances.append(torch.stack([chances[0].mean(2), chances[1:].sum(0).mean(2)], 1))
         self.subjects.append(chances[0].mean(0))
         self._at_risk = self._at_risk * (-rises.sum((0, 2))).exp().clamp(min=1e-30)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << most.bit_length() - 1
 
 
 def _joined(parts: list[Potential]) -> Potential:

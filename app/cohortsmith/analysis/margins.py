@@ -6,10 +6,11 @@ import numpy as np
 
 from cohortsmith.analysis.common import (
     Entry,
+    borrow_intervals,
     cautions,
     chosen_entries,
     distinct_warnings,
-    keeps_fitted_margin,
+    for_fitted_margins,
     wanted_by,
 )
 from cohortsmith.analysis.integration import Integrator, Results
@@ -45,14 +46,9 @@ def describe_margins(
         results = integrator.results(regime)
         warnings += cautions(integrator, regime, results)
         margins += [_describe(entry, regime, results, request, integrator) for entry in entries]
-    if kept := {
-        entry.field.name for entry in entries if keeps_fitted_margin(integrator, entry.field.name)
-    }:
-        fitted, warnings = describe_margins(
-            model.as_fitted, request.model_copy(update={"outcomes": list(kept)}), where
-        )
-        for margin, twin in zip([m for m in margins if m.outcome in kept], fitted, strict=True):
-            margin.interval = twin.interval
+    if kept := for_fitted_margins(request, entries, integrator):
+        fitted, warnings = describe_margins(model.as_fitted, kept, where)
+        borrow_intervals(margins, fitted, {"do", "outcome", "time"})
     return margins, distinct_warnings(warnings)
 
 

@@ -85,7 +85,7 @@ class Events:
     """`mesh` holds ticks; period p runs from its point `edges[p]` to `edges[p + 1]`.
 
     `grid` gives a tick's length, or is None for an indicator. Censoring falls on multiples of
-    `censoring_ticks`, and `reasons` are the shares of its statuses.
+    `censoring_ticks`, and `reasons` has the shares of its statuses in each `stretch_of` time.
     """
 
     mesh: Tensor
@@ -117,6 +117,12 @@ class Events:
             grid=Grid(self.grid.decimals + digits, 1, 0),
             censoring_ticks=self.censoring_ticks * factor,
         )
+
+
+def stretch_of(ticks: Tensor, bounds: Tensor) -> Tensor:
+    """The period of each tick, or one past the last for the very end of follow-up."""
+    periods = (torch.searchsorted(bounds, ticks) - 1).clamp(min=0)
+    return periods.masked_fill(ticks >= bounds[-1], len(bounds) - 1)
 
 
 def exponential(uniform: Tensor) -> Tensor:

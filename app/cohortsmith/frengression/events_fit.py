@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import folds
-from cohortsmith.frengression.events import Events, Hazard
+from cohortsmith.frengression.events import Events, Hazard, stretch_of
 from cohortsmith.frengression.hazard_fit import Exposure, fit_relative_hazard
 from cohortsmith.frengression.observations import FollowUp, Rows
 from cohortsmith.frengression.scale import FEWEST_SHARING, interpolate
@@ -54,15 +54,24 @@ def fit_events(
             held_out = folds.held_out_once(groups[rows.subjects])
             fitted = fit_relative_hazard(exposure, rows.inputs, held_out, None, part)
         hazards.append(Hazard(baseline, *fitted))
-    reasons = (data.status[censored] - data.causes).bincount(minlength=max(1, data.reasons)) + 1e-9
     return Events(
         mesh,
         tuple(torch.searchsorted(mesh, data.bounds).tolist()),
         data.grid,
         tuple(hazards[: data.causes]),
         hazards[-1] if len(hazards) > data.causes else None,
-        reasons / reasons.sum(),
+        _reasons(data),
     )
+
+
+def _reasons(data: FollowUp) -> Tensor:
+    censored = data.status >= data.causes
+    counts = torch.zeros(len(data.bounds), data.reasons)
+    cells = (stretch_of(data.end[censored], data.bounds), data.status[censored] - data.causes)
+    counts.index_put_(cells, torch.ones(()), accumulate=True)
+    # A stretch in which nobody was censored takes the first status.
+    counts[:, 0] += counts.sum(1) == 0
+    return counts / counts.sum(1, keepdim=True)
 
 
 def _knots(ticks: Tensor, bounds: Tensor) -> Tensor:

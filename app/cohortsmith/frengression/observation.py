@@ -2,12 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from cohortsmith.frengression import heads
 from cohortsmith.frengression.course import Course, Seen
-from cohortsmith.frengression.events import Events, exponential
+from cohortsmith.frengression.events import exponential, stretch_of
 from cohortsmith.frengression.history import History
 from cohortsmith.frengression.model import ATTENDED, GONE, Frengression
 from cohortsmith.frengression.noise import Noise
@@ -15,19 +14,22 @@ from cohortsmith.frengression.noise import Noise
 
 def observe(model: Frengression, course: Course, noise: Noise) -> Seen:
     plan, events, seen = model.design.plan, model.events, Seen.everything(course)
-    if not any(s.attendance.links or s.missingness.links for s in model.stages) and not (
-        events and events.censoring
-    ):
+    if not events and not any(s.attendance.links or s.missingness.links for s in model.stages):
         return seen
-    history = History(model.design, course.baseline)
+    history, ticks = History(model.design, course.baseline), seen.censored.clone()
     for step in range(max(plan.visits, plan.periods)):
         if step < plan.visits:
             _attend(model, course, history, step, noise.within(f"recording {step}"), seen)
-        if events and step < plan.periods:
-            torch.minimum(seen.censored, _censor(events, history, step, noise), out=seen.censored)
+        if events and events.censoring and step < plan.periods:
+            hazard = events.cumulative(events.censoring, step, history.in_period(step))
+            drawn = exponential(noise.uniform(f"censoring {step}", 1))[None]
+            ticks = ticks.minimum(hazard.reached(drawn).flatten())
     if events:
-        shares = events.reasons.log()[:, None].expand(-1, noise.rows)
-        seen.reason.copy_(heads.pick(shares, noise.uniform("reason", 1)[0]))
+        ticks = (ticks / events.censoring_ticks).ceil() * events.censoring_ticks
+        seen.censored.copy_(events.time_of(ticks))
+        last = (~seen.gone).sum(0).double() if events.grid is None else ticks
+        shares = events.reasons[stretch_of(last, events.mesh[list(events.edges)])]
+        seen.reason.copy_(heads.pick(shares.log().T, noise.uniform("reason", 1)[0]))
     return seen
 
 
@@ -58,11 +60,3 @@ def _attend(
         seen.missing[visit] = drawn.values > 0
     hidden = seen.missing[visit] | ~attended[:, None]
     history.add_outcomes(course.outcomes[visit].masked_fill(hidden, math.nan), attended)
-
-
-def _censor(events: Events, history: History, period: int, noise: Noise) -> Tensor:
-    if events.censoring is None:
-        return torch.tensor(math.inf, dtype=torch.float64)
-    hazard = events.cumulative(events.censoring, period, history.in_period(period))
-    ticks = hazard.reached(exponential(noise.uniform(f"censoring {period}", 1))[None]).flatten()
-    return events.time_of((ticks / events.censoring_ticks).ceil() * events.censoring_ticks)

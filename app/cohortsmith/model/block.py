@@ -134,6 +134,8 @@ class Block:
         seen = self._seen if arm is None else Seen.everything(course)
         censoring = (event.causes + seen.reason).double()
         if event.time is None:
+            if arm is None:
+                censoring = torch.where(self._next_visit.isinf(), censoring, event.causes)
             status = torch.where(self._positions == course.end, course.cause.double(), censoring)
             return field.decode(self._pick(status, self._at_risk(arm)))
         until = seen.censored.clamp(max=event.horizon)
@@ -142,18 +144,17 @@ class Block:
             final = torch.where(course.end <= until, course.cause.double(), censoring)
         values = final.expand(len(self._schedule), -1)
         if arm is None and field.name in event.running:
-            following = (
-                self._schedule.masked_fill(~self._present, math.inf)
-                .flip(0)
-                .cummin(0)
-                .values.flip(0)
-            )
-            following = torch.cat([following[1:], torch.full_like(following[:1], math.inf)])
-            values = torch.where(
-                following.isinf(), values, following if field.role == "time" else censoring
-            )
+            ongoing = self._next_visit if field.role == "time" else event.causes
+            values = torch.where(self._next_visit.isinf(), values, ongoing)
             return field.decode(self._pick(values, self._present))
         return field.decode(self._pick(values))
+
+    @cached_property
+    def _next_visit(self) -> Tensor:
+        """[visits, subjects]: the time of the subject's next row, or infinity."""
+        times = self._schedule.masked_fill(~self._present, math.inf)
+        later = torch.cat([times[1:], torch.full_like(times[:1], math.inf)])
+        return later.flip(0).cummin(0).values.flip(0)
 
     def conditional_mean(self, index: int, arm: str) -> pa.Array:
         means = self.course(arm).means

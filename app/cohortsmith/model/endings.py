@@ -49,6 +49,12 @@ def read_endings(
     _warn_of_later_rows(panel, after, warnings)
     panel = panel.keep(~after)
     last = np.flatnonzero(panel.is_last)[panel.subjects]
+    # Rows that are not a subject's last say "carrying on"; failing those, the longest followed do.
+    ongoing = ~panel.is_last if status.name in running else np.zeros(len(last), np.bool_)
+    if event.time is not None and not ongoing.any():
+        ends = fields[1].encode(panel.frame[event.time])
+        ongoing = ends >= np.quantile(ends, 0.9) if len(ends) else ongoing
+    _put_first(status, causes, panel.frame[status.name].filter(ongoing))
     layout = EventLayout(status=status.name, time=event.time, causes=causes, running=running)
     if event.time is not None:
         times = fields[1].encode(panel.frame[event.time])
@@ -109,6 +115,13 @@ def _status_field(column: Column, series: pl.Series, event: Event, faults: Fault
             "codes": codes,
         }
     )
+
+
+def _put_first(status: Field, causes: int, series: pl.Series) -> None:
+    """Makes the commonest status of censoring in these rows the first of them."""
+    assert status.levels is not None
+    commonest = causes + int(status.count_levels(series)[causes:].argmax())
+    status.levels.insert(causes, status.levels.pop(commonest))
 
 
 def _unused(levels: list[Level]) -> Level:

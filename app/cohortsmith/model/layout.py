@@ -173,7 +173,8 @@ class Field(BaseModel):
 
 
 class EventLayout(BaseModel):
-    """The status's levels are the `causes`, the event first, and then those of censoring.
+    """The status's levels are the `causes`, the event first, and then those of censoring,
+    of which the first is that of a subject who is still followed.
 
     Columns in `running` describe each row's period; the others repeat the subject's final value.
     `seen_at_censoring` says whether a subject censored at a visit's very time has that visit.

@@ -91,7 +91,7 @@ def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int) -> Num
     reach = float(np.quantile(times, 0.995)) - start
     gap = float(f"{max(float(np.median(np.diff(times)[same])), 1.1 * reach / most):.2g}")
     if (times == times.round()).all():
-        gap = max(1.0, round(gap))
+        gap = float(max(1, round(gap)))
     decimals = max(0, 1 - int(np.floor(np.log10(gap)))) * (not gap.is_integer())
     steps = np.arange(min(most, round(reach / gap) + 1), dtype=np.float64)
     return np.asarray(round(start, decimals) + gap * steps, np.float64).round(decimals)
