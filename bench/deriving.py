@@ -27,6 +27,7 @@ def _nhefs_rows(service: Service) -> Iterator[list[object]]:
     study = {"treatments": [treatment], "outcomes": [outcome], "covariates": covariates}
     parent, fit_seconds = service.fit(data.to_csv(index=False).encode(), study)
     older = service.ask("POST", "/datasets", content=data[data.age > 50].to_csv(index=False))
+    service.derive(parent, margin=_MARGIN)  # leaves a process that has loaded torch
     cases: dict[str, dict[str, Any]] = {
         "assignment strength 0": {"assignment": {"strength": 0}},
         "as fitted": {},

@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -159,9 +160,8 @@ def run(runs: int) -> None:
             "95% intervals that cover",
             "mean half-width",
         ]
-        print_table(
-            header, (row for case, *rest in cases for row in _effect_rows(case, runs, *rest))
-        )  # type: ignore[arg-type]
+        rows = (_effect_rows(case, runs, shown, rule) for case, shown, rule in cases)
+        print_table(header, chain.from_iterable(rows))
         print(
             f"\nKaplan-Meier on `informative-censoring`: {_kaplan_meier_difference(censored):+.3f}"
         )

@@ -46,6 +46,22 @@ def test_a_hazard_that_changes_with_time_under_a_copula(followed):
     )
 
 
+@pytest.mark.parametrize(
+    ("rate", "cumulative"),
+    [
+        ("0.25 / sqrt(time)", lambda t: t**0.5 / 2),
+        ("0.05 + (time < 0.37)", lambda t: 0.05 * t + min(t, 0.37)),
+    ],
+)
+def test_a_hazard_that_is_steep_or_jumps(followed, rate, cumulative):
+    ref, times = (
+        derive(followed, "informative-censoring", margin={"y": {"family": "hazard", "rate": rate}}),
+        [0.02, 0.37, 3],
+    )
+    risks = [margin["mean"] for margin in followed.margins(ref, do={"x": 0}, times=times)]
+    assert risks == pytest.approx([-np.expm1(-cumulative(time)) for time in times], abs=0.001)
+
+
 def test_hazards_hold_over_ten_visits_with_feedback(api):
     """Seven in eight have the event, which would bias clones that were merely replaced."""
     parent = fit_scenario(api, "survival-2", 1500, training=BRIEF)

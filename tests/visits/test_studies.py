@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.support import courses, studies
+from tests.support.deriving import derive
 from tests.support.server import body, problem
 from tests.support.trials import assert_curves_within_bands
 
@@ -73,6 +74,7 @@ SECOND = int(np.flatnonzero(FINAL.day == 30)[0])
             REPEATED,
             ["same at every visit"],
         ),
+        (FINAL.assign(arm=FINAL.arm.where(FINAL.day == 60)), REPEATED, ["'arm' is blank"]),
         (FINAL, REPEATED | {"subject": None}, ["needs a `subject`"]),
         (FINAL, REPEATED | {"visit": None}, ["share their 'patient'", "as `visit`"]),
         (FINAL, REPEATED | {"where": "time < 60"}, ["without `lag` or `time`"]),
@@ -178,6 +180,43 @@ def test_thirty_subjects_with_no_censoring_and_a_time_of_zero(api):
     low, high = answer["effects"][0]["interval"]
     assert high / low > 2.5
     assert "few_at_risk" in str(answer["warnings"])
+
+
+def test_a_covariate_measured_once_after_treatment_is_no_baseline(api):
+    rows = REGULAR.assign(marker=REGULAR.marker.where(REGULAR.day == 30))
+    ref, study, _ = brief_fit(api, rows, REPEATED)
+    assert study["baseline"] == ["age"]
+    assert set(api.rows(ref).dropna(subset="marker").day) == {30}
+
+
+def indicator_rows():
+    random = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([range(600), range(10)], names=["id", "week"]).to_frame(
+        index=False
+    )
+    first = random.geometric(0.1, 600) - 1
+    treated = (random.random(len(rows)) < 0.5) & (rows.week > 0)
+    rows = rows.assign(x=treated * 1, flag=np.where(rows.week == first[rows.id], "Y", None))
+    return rows[rows.week <= first[rows.id]], first
+
+
+def test_a_flag_with_blanks_on_a_short_and_coarse_schedule_with_a_late_start(api):
+    rows, first = indicator_rows()
+    study = {"subject": "id", "visit": "week", "treatments": ["x"], "visits": [0, 3, 6]}
+    ref, _, codes = brief_fit(api, rows, study | {"event": {"status": "flag", "value": "Y"}})
+    assert {"blank_status", "rows_after_schedule"} <= codes
+    risks = [margin["mean"] for margin in api.margins(ref, do={})]
+    assert risks == pytest.approx([(first <= week).mean() for week in (0, 3, 6)], abs=0.03)
+    assert [api.margins(ref, do={"x": x})[0]["extrapolated"] for x in (1, [0, 1, 1])] == [
+        True,
+        False,
+    ]
+    made = api.rows(
+        derive(api, ref, assignment={"randomize": {"0": 0.8, "1": 0.2}}), extras=["propensity"]
+    )
+    assert list(made.groupby("week").propensity.mean()) == pytest.approx([0, 0.2, 0.2])
+    assert set(made.flag.dropna()) == {"Y"}
+    assert made.flag.isna().mean() > 0.5
 
 
 def test_actg_175(api):

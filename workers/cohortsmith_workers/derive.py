@@ -35,7 +35,7 @@ def run_derive(
     population, warnings = None, [w for w in version.warnings if w.code not in outdated]
     if request.population:
         dataset, load = registry.datasets.open(request.population.dataset)
-        table = read_population(parent.columns, dataset.columns, load)
+        table = read_population(parent, dataset.columns, load)
         generator, steps = (
             torch.Generator().manual_seed(request.seed),
             version.lineage.settings.max_steps,

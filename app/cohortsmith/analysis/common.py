@@ -120,8 +120,7 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
     if plain := integrator.eligibility.covariates_named:
         detail = (
             f"`given` selects on {listing(plain)}, along which differences are shrunk, so "
-            "intervals "
-            "may be too narrow. For a firmer answer, fit with them in `modifiers`."
+            "intervals may be too narrow. For a firmer answer, fit with them in `modifiers`."
         )
         yield Notice(code="subgroup_not_modifier", detail=detail)
     if not model.identified:
@@ -143,8 +142,7 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
         last = event.thin_after if event.time else model.layout.time_label(int(event.thin_after))
         detail = (
             f"Fewer than {FEW_AT_RISK} subjects were followed beyond {last!r}, so later risks "
-            "rest on little. "
-            "Ask for earlier `times`."
+            "rest on little. Ask for earlier `times`."
         )
         yield Notice(code="few_at_risk", detail=detail)
     yield from weak_support(integrator, regime)

@@ -173,8 +173,7 @@ def _terms(
         when = "" if entry.time is None else f" at time {entry.time!r}"
         message = (
             f"The means of {entry.field.name!r}{when} are {first.value:.4g} and "
-            f"{second.value:.4g}, "
-            f"which have no meaningful {measure}. Use "
+            f"{second.value:.4g}, which have no meaningful {measure}. Use "
             f"`difference`{' or other `times`' * bool(when)}."
         )
         raise InvalidError.at("undefined_measure", [where, "measure"], message)

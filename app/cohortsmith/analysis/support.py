@@ -69,7 +69,6 @@ def weak_support(integrator: Integrator, regime: Regime) -> Iterator[Notice]:
     named = json.dumps(to_jsonable_python(regime.echo), ensure_ascii=False)
     detail = (
         f"The data hardly support the regime {named}: {cause}. Its figures are true of the "
-        "samples, "
-        "but rest on the model's form, and their intervals may be too narrow."
+        "samples, but rest on the model's form, and their intervals may be too narrow."
     )
     yield Notice(code="weak_support", detail=detail)

@@ -28,7 +28,7 @@ def start_derivation(
         source = derive.population.dataset if derive.population else None
         if source is not None:
             dataset, load = registry.datasets.open(source)
-            read_population(loaded.model.columns, dataset.columns, load)
+            read_population(loaded.model, dataset.columns, load)
         check_changes(loaded.model, derive.changes)
         pinned = {"model": loaded.version.name} | {k: v for k, v in order.items() if v is not None}
         job = registry.jobs.submit("derive", pinned | {"parent": loaded.version.ref}, source, retry)

@@ -14,6 +14,7 @@ from torch import Tensor
 from cohortsmith.frengression.grid import Grid
 from cohortsmith.frengression.network import Network
 from cohortsmith.frengression.outcome import Inputs
+from cohortsmith.frengression.scale import interpolate
 
 Ticks = TypeVar("Ticks", Tensor, float)
 
@@ -106,6 +107,23 @@ class Events:
     def time_of(self, ticks: Ticks) -> Ticks:
         """On the user's scale; for an indicator, the visit's position."""
         return ticks - 1 if self.grid is None else ticks * self.grid.stride / 10**self.grid.decimals
+
+    def with_points(self, ticks: Tensor) -> "Events":
+        """The same hazards, on a mesh that also has these points."""
+        mesh = torch.cat([self.mesh, ticks.round().clamp(0, float(self.mesh[-1]))]).unique()
+
+        def moved(hazard: Hazard) -> Hazard:
+            return replace(
+                hazard, baseline=interpolate(mesh, self.mesh, hazard.baseline, right=True)
+            )
+
+        return replace(
+            self,
+            mesh=mesh,
+            edges=tuple(torch.searchsorted(mesh, self.mesh[list(self.edges)]).tolist()),
+            causes=tuple(map(moved, self.causes)),
+            censoring=self.censoring and moved(self.censoring),
+        )
 
     def refined(self, digits: int) -> "Events":
         """The same hazards, with event times given to more decimals."""

@@ -54,6 +54,14 @@ class Frengression:
         stage = self.stage(visit)
         return stage.early if due[0] in self.design.plan.early else stage.late
 
+    def propensities(self, visit: int, context: Tensor) -> Tensor:
+        """[rows, arms] of the one treatment. A stage need not have every arm."""
+        chain, arms = self.assignment(visit, [0]), self.design.treatments[0].atoms
+        shares = (
+            chain.first_shares(context, visit) if chain.links else arms.new_ones(len(context), 1)
+        )
+        return shares @ (chain.variables[0].atoms[:, None] == arms).double()
+
     def covariates_due(self, visit: int) -> list[int]:
         design = self.design
         return list(design.repeated_covariates if visit else range(len(design.covariates)))

@@ -46,18 +46,23 @@ def with_strength(model: Frengression, strength: float) -> Frengression:
 
 
 def randomised(model: Frengression, treatment: int, shares: Tensor) -> Frengression:
-    """`shares` has the probability of each arm, wherever the treatment is assigned."""
+    """`shares` has the probability of each arm, wherever the data have a choice of arms."""
 
     def change(chain: Chain, due: list[int]) -> Chain:
         if treatment not in due:
             return chain
         variables, index = list(chain.variables), due.index(treatment)
-        if variables[index].states != len(shares):
-            raise RefusalError("Some arm is never given at some visit, so it cannot be randomised.")
+        own = shares[variables[index].atoms.long()]
+        if len(own) == 1:
+            return chain
+        if not own.any():
+            raise RefusalError(
+                "At some visit, nobody had any of these arms. Add one that they had."
+            )
         position = [link.variable for link in chain.links].index(index)
         chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
         chain.network.weights[position :: len(chain.links)] = 0
-        chain.biases(position).copy_(shares.log().clamp(min=_NEVER))
+        chain.biases(position).copy_(own.log().clamp(min=_NEVER))
         if chain.offsets is None:
             return chain
         return replace(chain, offsets=chain.offsets.index_fill(1, torch.tensor(position), 0))

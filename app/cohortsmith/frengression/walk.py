@@ -76,7 +76,7 @@ class Walk:
         return forced
 
     def propensities(self, visit: int) -> Tensor:
-        return self.model.assignment(visit, [0]).first_shares(self.context(visit), visit)
+        return self.model.propensities(visit, self.context(visit))
 
     def measure(self, visit: int) -> Tensor:
         if due := self.model.covariates_due(visit):

@@ -137,7 +137,7 @@ class Block:
             if arm is None:
                 censoring = torch.where(self._next_visit.isinf(), censoring, event.causes)
             status = torch.where(self._positions == course.end, course.cause.double(), censoring)
-            return field.decode(self._pick(status, self._at_risk(arm)))
+            return self._ending(field, status, self._at_risk(arm))
         until = seen.censored.clamp(max=event.horizon)
         final = course.end.minimum(until)
         if field.role == "status":
@@ -146,8 +146,14 @@ class Block:
         if arm is None and field.name in event.running:
             ongoing = self._next_visit if field.role == "time" else event.causes
             values = torch.where(self._next_visit.isinf(), values, ongoing)
-            return field.decode(self._pick(values, self._present))
-        return field.decode(self._pick(values))
+            return self._ending(field, values, self._present)
+        return self._ending(field, values, None)
+
+    def _ending(self, field: Field, values: Tensor, shown: Tensor | None) -> pa.Array:
+        event = self._layout.event
+        if event and event.blank and field.role == "status":
+            values = values.masked_fill(values >= event.causes, math.nan)
+        return field.decode(self._pick(values, shown))
 
     @cached_property
     def _next_visit(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Replaces components of a model, without refitting the others."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
@@ -22,12 +23,14 @@ from cohortsmith.model.layout import Layout
 from cohortsmith.model.margins import by_arm, chosen_treatment, margin_targets
 from cohortsmith.model.population import NewPopulation
 from cohortsmith.spec.derive import Assignment, Changes, FullMargin, RelativeMargin
+from cohortsmith.spec.expression import numbers_in, reads_time
 
 _PILOT_ROWS = 128 * MEMBERS
 _EXTRA_DECIMALS = 3
 # With more hazard than this in one tick, ties would bend a hazard ratio.
 _COARSE_TICK = 0.05
 _FAR_SPREADS = 3
+_EARLY_POINTS = 36
 
 
 def check_changes(parent: FittedModel, later: Changes) -> list[Notice]:
@@ -128,8 +131,7 @@ class _Draft:
             if course is usual and far and (plan.visits > 1 or plan.periods):
                 detail = (
                     f"The margin puts {name!r} near {float(means.mean()):.4g}, but it was fitted "
-                    "near "
-                    f"{float(seen.mean()):.4g}. What follows it in a subject's course is "
+                    f"near {float(seen.mean()):.4g}. What follows it in a subject's course is "
                     "extrapolated."
                 )
                 yield Notice(code="margin_far_from_data", detail=detail)
@@ -160,9 +162,17 @@ def _with_fine_times(fitted: Frengression, layout: Layout, changes: Changes) -> 
     if events is None or events.grid is None or margin is None:
         return fitted
     coarse = (events.causes[0].baseline.diff() / events.mesh.diff()).max() > _COARSE_TICK
-    if isinstance(margin, FullMargin) or coarse:
-        return replace(fitted, events=events.refined(_EXTRA_DECIMALS))
-    return fitted
+    if isinstance(margin, RelativeMargin):
+        return replace(fitted, events=events.refined(_EXTRA_DECIMALS)) if coarse else fitted
+    events = events.refined(_EXTRA_DECIMALS)
+    with suppress(RefusalError):  # the margin's own check says what is wrong
+        if isinstance(margin.rate, str) and reads_time(margin.rate, ()):
+            # A rate is likeliest to be steep near 0, and to jump at a number that it names.
+            assert events.grid is not None
+            named = torch.tensor(numbers_in(margin.rate), dtype=torch.float64) / events.grid.step
+            early = events.mesh[-1] * 2 ** (-torch.arange(1, _EARLY_POINTS).double() / 2)
+            events = events.with_points(torch.cat([named, early]))
+    return replace(fitted, events=events)
 
 
 def _with_assignment(model: Frengression, layout: Layout, assignment: Assignment) -> Frengression:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from scipy.stats import spearmanr
 
 from cohortsmith.errors import Faults, Location, Notice, RefusalError, listing
 from cohortsmith.model.layout import EventLayout, Field
@@ -39,9 +38,13 @@ def read_endings(
     faults.raise_any()
     causes, names = 1 + len(event.competing), [field.name for field in fields]
     running = [name for name in names if panel.changes(name).any() or event.time is None]
-    panel = _complete(
-        panel.filled([name for name in names if name not in running]), names, warnings
-    )
+    panel = panel.filled([name for name in names if name not in running])
+    codes = status.encode(panel.frame[status.name])
+    blank = bool(np.isnan(codes).any() and not (codes >= causes).any())
+    if blank:
+        detail = f"{status.name!r} holds only events and blanks, so a blank is taken as no event."
+        warnings.append(Notice(code="blank_status", detail=detail))
+    panel = _complete(panel, event, blank, warnings)
 
     struck = status.encode(panel.frame[status.name]) < causes
     earlier = struck.cumsum() - struck
@@ -55,7 +58,9 @@ def read_endings(
         ends = fields[1].encode(panel.frame[event.time])
         ongoing = ends >= np.quantile(ends, 0.9) if len(ends) else ongoing
     _put_first(status, causes, panel.frame[status.name].filter(ongoing))
-    layout = EventLayout(status=status.name, time=event.time, causes=causes, running=running)
+    layout = EventLayout(
+        status=status.name, time=event.time, causes=causes, running=running, blank=blank
+    )
     if event.time is not None:
         times = fields[1].encode(panel.frame[event.time])
         if (falls := times > times[last]).any():
@@ -157,8 +162,16 @@ def _time_field(column: Column, panel: Panel) -> Field:
     return field
 
 
-def _complete(panel: Panel, names: list[str], warnings: list[Notice]) -> Panel:
-    absent = np.any([panel.frame[name].is_null().to_numpy() for name in names], 0)
+def _complete(panel: Panel, event: Event, blank: bool, warnings: list[Notice]) -> Panel:
+    """A status may be left blank until a subject's last row."""
+    names = [name for name in (None if blank else event.status, event.time) if name]
+    absent = np.zeros(panel.frame.height, np.bool_)
+    if event.time is not None:
+        absent = panel.frame[event.time].is_null().to_numpy()
+    if not blank:
+        known = (panel.frame[event.status].is_not_null().to_numpy() & ~absent).cumsum()
+        here = np.diff(known, prepend=0) > 0
+        absent = absent | (~here & (known == known[panel.is_last][panel.subjects]))
     if absent.any():
         detail = (
             f"{absent.sum():,} row(s) lack {' or '.join(map(repr, names))}, and were dropped: "
@@ -172,10 +185,27 @@ def _warn_of_later_rows(panel: Panel, after: Flags, warnings: list[Notice]) -> N
     if after.any():
         detail = (
             f"{after.sum():,} row(s) come after their subject's event or end of follow-up, and "
-            "were "
-            f"left out: {panel.rows_named(after)}."
+            f"were left out: {panel.rows_named(after)}."
         )
         warnings.append(Notice(code="rows_after_event", detail=detail))
+
+
+def end_at_visits(endings: Endings) -> Endings:
+    """Notes the visit at which an indicator's follow-up ends, since its row may yet be left out.
+
+    An event after the row that stands for a visit belongs to the next, or falls beyond the study.
+    """
+    panel, (status,) = endings.panel, endings.fields
+    struck = status.encode(panel.frame[status.name]) < endings.layout.causes
+    offsets = panel.times - panel.schedule[panel.visits]
+    shared = ~panel.is_first & (panel.visits == np.roll(panel.visits, 1))
+    later = struck & shared & (offsets >= abs(np.roll(offsets, 1)))
+    final = (panel.visits + later)[panel.is_last][panel.subjects]
+    statuses = panel.frame[status.name]
+    if (beyond := final == len(panel.schedule)).any():
+        statuses = statuses.clone().scatter(np.flatnonzero(beyond), None)
+    panel = replace(panel, frame=panel.frame.with_columns(statuses), final_visits=final - beyond)
+    return replace(endings, panel=panel)
 
 
 def cut_at_times(endings: Endings, visit: Field, warnings: list[Notice]) -> Endings:
@@ -183,7 +213,7 @@ def cut_at_times(endings: Endings, visit: Field, warnings: list[Notice]) -> Endi
     panel, (status, time) = endings.panel, endings.fields
     ends, starts = time.encode(panel.frame[time.name]), panel.schedule[panel.visits]
     struck = status.encode(panel.frame[status.name]) < endings.layout.causes
-    _check_scales(panel, visit, time.name, ends)
+    _check_scales(panel, visit, time.name, ends, warnings)
     after = ((starts > ends) | (struck & (starts == ends))) & (panel.visits > 0)
     _warn_of_later_rows(panel, after & (panel.times > ends), warnings)
     panel, ends, starts, struck = panel.keep(~after), ends[~after], starts[~after], struck[~after]
@@ -196,7 +226,9 @@ def cut_at_times(endings: Endings, visit: Field, warnings: list[Notice]) -> Endi
     )
 
 
-def _check_scales(panel: Panel, visit: Field, time: str, ends: np.ndarray) -> None:
+def _check_scales(
+    panel: Panel, visit: Field, time: str, ends: np.ndarray, warnings: list[Notice]
+) -> None:
     cure = (
         f"{visit.name!r} must be the time at which each row's period starts, on the scale of "
         f"{time!r}."
@@ -213,14 +245,18 @@ def _check_scales(panel: Panel, visit: Field, time: str, ends: np.ndarray) -> No
             f"{late.sum():,} of {panel.count:,} subjects have a visit after their {time!r} "
             f"({panel.rows_named(late)}). {cure} If it is, leave those rows out with `where`."
         )
-    # Visit numbers against days: everyone seems to stop attending long before the end.
-    short = panel.is_last & (panel.visits < panel.visits.max())
-    visits, times = panel.visits[short], ends[short]
-    beyond = (
-        (times > panel.times.max()).mean() if len(set(visits)) > 1 and len(set(times)) > 9 else 0
-    )
-    if beyond > 0.5 and spearmanr(visits, times).statistic > 0.8:
+    last, ends = panel.times.max(), ends[panel.is_last]
+    stayed = panel.visits[panel.is_last] == panel.visits.max()
+    # Visit numbers against days: long after the last, only those who missed it have ended.
+    soonest, others = np.quantile(ends[stayed], 0.02), ends[~stayed & (ends > last)]
+    early = (others < soonest).sum()
+    if soonest > 2 * last and early >= max(10, (0.15 + 3 / stayed.sum()) * len(others)):
         raise RefusalError(
-            f"{cure} It ends at {panel.times.max():g}, yet keeps step with times up to "
-            f"{ends.max():g}."
+            f"{cure} It ends at {last:g}, yet keeps step with times up to {ends.max():g}."
         )
+    if len(panel.schedule) > 1 and last < ends.max() / 4:
+        detail = (
+            f"The last visit is at {last:g}, but follow-up runs to {ends.max():g}. {cure} Check "
+            "that it is."
+        )
+        warnings.append(Notice(code="visits_end_early", detail=detail))

@@ -178,6 +178,7 @@ class EventLayout(BaseModel):
 
     Columns in `running` describe each row's period; the others repeat the subject's final value.
     `seen_at_censoring` says whether a subject censored at a visit's very time has that visit.
+    If `blank`, censoring is written as a missing status.
     Follow-up ends at `horizon`, and few are left in it after `thin_after`.
     """
 
@@ -185,6 +186,7 @@ class EventLayout(BaseModel):
     time: str | None
     causes: int
     running: list[str] = []
+    blank: bool = False
     seen_at_censoring: bool = False
     horizon: float = 0.0
     thin_after: float = 0.0
@@ -195,7 +197,8 @@ class Layout(BaseModel):
 
     `covariates` are drawn before anything else, and `visit_covariates` at the first visit or, if
     `repeated`, at each. `measured` says for each outcome which visits record it. `arms` lists the
-    combinations of discrete treatments' codes that occur in the data.
+    combinations of discrete treatments' codes that occur in the data, and `never_given` each
+    (visit, treatment, code) that does not.
     """
 
     fields: list[Field]
@@ -207,6 +210,7 @@ class Layout(BaseModel):
     early: list[str] = []
     repeated: list[str] = []
     arms: list[list[float]] | None = None
+    never_given: list[tuple[int, int, float]] = []
     visit: str | None = None
     schedule: list[float] = [0.0]
     measured: list[list[bool]]

@@ -236,8 +236,8 @@ class _Full:
             value = "undefined" if values[row].isnan() else f"{float(values[row]):.4g}"
             message = (
                 f"`{key}` for {self.name!r} must be {allowed.words}, but is {value}"
-                f"{_where(formula, course.take(torch.tensor([row])), visit, time)}. Change it, or "
-                "bound it with min and max."
+                f"{_where(formula, course.take(torch.tensor([row])), visit, time)}. Change it, "
+                "bound it with min and max, or compare a column that may be missing."
             )
             raise InvalidError.at("impossible_margin", ["body", "margin", self.name, key], message)
         return by_rows(values)

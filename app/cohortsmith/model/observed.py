@@ -80,7 +80,11 @@ def _follow_up(layout: Layout, panel: Panel, schedule: list[float] | None) -> Fo
     def column(name: str) -> Tensor:
         return torch.from_numpy(layout.by_name[name].encode(panel.frame[name])[panel.is_first])
 
-    status, first = column(event.status).long(), torch.from_numpy(panel.visits[panel.is_first])
+    # A blank status is that of a subject who is still followed.
+    status, first = (
+        column(event.status).nan_to_num(event.causes).long(),
+        torch.from_numpy(panel.visits[panel.is_first]),
+    )
     reasons = len(layout.by_name[event.status].levels or []) - event.causes
     if event.time is None:
         end = torch.from_numpy(panel.final_visits[panel.is_first] + 1.0)
@@ -124,7 +128,7 @@ def _attendance(layout: Layout, panel: Panel, follow_up: FollowUp | None) -> Ten
         starts = follow_up.bounds[visits.clamp(max=len(follow_up.bounds) - 1)]
         at_risk = starts < follow_up.end
         if layout.event.time is None:
-            at_risk |= censored
+            at_risk = censored.expand_as(at_risk)
         elif layout.event.seen_at_censoring:
             at_risk |= censored & (starts == follow_up.end)
         could &= at_risk | (visits <= last)

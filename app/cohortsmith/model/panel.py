@@ -74,9 +74,6 @@ class Panel:
             self.schedule,
         )
 
-    def ending_at_last_rows(self) -> "Panel":
-        return replace(self, final_visits=self.visits[self.is_last][self.subjects])
-
     def first_values(self, name: str) -> pl.Series:
         """For each row, its subject's first value that is not missing."""
         if self.count == self.frame.height:
@@ -152,6 +149,20 @@ def _refuse_duplicates(panel: Panel, subject: str, visit: str) -> None:
         )
 
 
+def within_schedule(panel: Panel, name: str, warnings: list[Notice]) -> Panel:
+    """Rows well past the last visit go, so that what happens in them is not dated back to it."""
+    if len(panel.schedule) < 2:
+        return panel
+    beyond = panel.times > panel.schedule[-1] + np.diff(panel.schedule)[-1] / 2
+    if beyond.any():
+        detail = (
+            f"{beyond.sum():,} row(s) lie well past the schedule's last visit, {name!r} "
+            f"{panel.schedule[-1]:g}, and were left out: {panel.rows_named(beyond)}."
+        )
+        warnings.append(Notice(code="rows_after_schedule", detail=detail))
+    return panel.keep(~beyond)
+
+
 def one_row_a_visit(panel: Panel, name: str, warnings: list[Notice]) -> Panel:
     """Of a subject's rows that map to one visit, the nearest stays."""
     distances = abs(panel.times - panel.schedule[panel.visits])
@@ -163,8 +174,7 @@ def one_row_a_visit(panel: Panel, name: str, warnings: list[Notice]) -> Panel:
     if not nearest.all():
         detail = (
             f"{(~nearest).sum():,} row(s) were left out, since another row of the subject lies "
-            "nearer "
-            f"the same visit in {name!r}: {panel.rows_named(~nearest)}."
+            f"nearer the same visit in {name!r}: {panel.rows_named(~nearest)}."
         )
         warnings.append(Notice(code="visits_merged", detail=detail))
     return panel.keep(nearest)

@@ -13,6 +13,7 @@ from cohortsmith.frengression.chain import Chain
 from cohortsmith.frengression.observations import describe_columns
 from cohortsmith.frengression.past_fit import fit_baseline
 from cohortsmith.frengression.training import Session
+from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import note_listed_values
 from cohortsmith.model.layout import Field, Layout, Numbers
 from cohortsmith.model.observed import kind_of
@@ -38,8 +39,9 @@ class NewPopulation:
     chain: Chain
 
 
-def read_population(layout: Layout, columns: Sequence[Column], load: Loader) -> PopulationTable:
+def read_population(model: FittedModel, columns: Sequence[Column], load: Loader) -> PopulationTable:
     """A table with the study's `subject` column may have several rows for each."""
+    layout, fitted = model.columns, model.fitted.design.baseline
     faults, loc = Faults("invalid_population"), ["body", "population", "dataset"]
     known = {column.name: column for column in columns}
     if not layout.covariates:
@@ -74,12 +76,20 @@ def read_population(layout: Layout, columns: Sequence[Column], load: Loader) -> 
         f"{listing(beyond)}. "
         "Their treatments, and their outcomes' dependence on it, are extrapolated."
     )
+    warnings = [Notice(code="population_outside", detail=detail)] * bool(beyond)
+    complete = [
+        name
+        for name, variable in zip(layout.covariates, fitted, strict=True)
+        if not variable.atoms.isnan().any()
+    ]
+    if gappy := [name for name in complete if frame[name].has_nulls()]:
+        detail = (
+            f"The new subjects lack some values of {listing(gappy)}, as nobody did in the fit. "
+            "Those are treated as usual values."
+        )
+        warnings.append(Notice(code="population_outside", detail=detail))
     changed = Layout(**(dict(layout) | {"fields": [fields.get(f.name, f) for f in layout.fields]}))
-    return PopulationTable(
-        changed,
-        np.stack(values, 1),
-        [Notice(code="population_outside", detail=detail)] * bool(beyond),
-    )
+    return PopulationTable(changed, np.stack(values, 1), warnings)
 
 
 def _encode(field: Field, column: Column, series: pl.Series) -> tuple[Field, Numbers]:

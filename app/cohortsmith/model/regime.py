@@ -78,7 +78,10 @@ class Regime:
         return values
 
     def is_outside(self, treatments: Tensor) -> bool:
-        """Whether it sets a dose beyond the data's range, or arms that never occur together."""
+        """Whether it sets a dose beyond the data's range, or arms never given then or together."""
+        for visit, index, code in self.layout.never_given:
+            if index in self.settings and (treatments[visit, :, index] == code).any():
+                return True
         fields, treatments = self.layout.of(self.layout.treatments), treatments.flatten(0, 1)
         if any(fields[k].is_outside(treatments[:, k].numpy()) for k in self.settings):
             return True

@@ -127,23 +127,20 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, wishes: Wishes)
         )
         raise RefusalError(
             f"{name!r} is {'an identifier' if kind == 'identifier' else 'free text'}, and real "
-            "ids and text "
-            f"are never replayed. Leave it out, name it as `subject`, or {cure}."
+            f"ids and text are never replayed. Leave it out, name it as `subject`, or {cure}."
         )
     if kind == "date" and role in ("treatment", "outcome"):
         raise RefusalError(f"The {role} {name!r} is a date. Turn it into a duration.")
     if kind == "categorical" and role == "outcome":
         raise RefusalError(
             f"The outcome {name!r} has levels with no order: {listing(sorted_levels(series))}. "
-            "Give "
-            "their order in `levels`, or make a binary outcome of each."
+            "Give their order in `levels`, or make a binary outcome of each."
         )
     distinct = present.n_unique()
     numeric, dated = series.dtype.is_numeric(), series.dtype.is_temporal()
     few = (
         f"it has {distinct} distinct values; levels number at most {wishes.most_levels}, and must "
-        "be "
-        "shared by subjects"
+        "be shared by subjects"
     )
     obstacle = {
         "constant": "it varies",

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults, Notice, RefusalError
-from cohortsmith.model.endings import cut_at_times, read_endings
+from cohortsmith.model.endings import cut_at_times, end_at_visits, read_endings
 from cohortsmith.model.layout import EventLayout, Field
 from cohortsmith.model.naming import Roles
-from cohortsmith.model.panel import Panel, arrange_visits, one_row_a_visit
+from cohortsmith.model.panel import Panel, arrange_visits, one_row_a_visit, within_schedule
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
@@ -55,6 +55,7 @@ def select_rows(
         panel, visit = arrange_visits(
             panel, study, known[study.visit], most_visits, faults, warnings
         )
+        panel = within_schedule(panel, visit.name, warnings)
         fields.append(visit)
     elif study.subject in roles:
         with faults.at("body", "study", "subject"):
@@ -73,10 +74,9 @@ def select_rows(
             with faults.at("body", "study", "visit"):
                 endings = cut_at_times(endings, fields[0], warnings)
         faults.raise_any()
+        if study.event.time is None:
+            endings = end_at_visits(endings)
         panel, event, fields = endings.panel, endings.layout, [*fields, *endings.fields]
-        if event.time is None:
-            # The visit of the event is kept apart, since its row may yet be left out.
-            panel = panel.ending_at_last_rows()
     panel = _with_treatments(panel, [x for x in study.treatments if x in roles], study, warnings)
     if study.visit is not None and panel.count:
         panel = one_row_a_visit(panel, study.visit, warnings).without_empty_visits()
@@ -86,8 +86,7 @@ def select_rows(
         message = (
             f"Only {first} subjects have the first visit, {study.visit!r} "
             f"{fields[0].label(float(panel.schedule[0]))!r}; a fit needs {FEWEST_SUBJECTS}. Leave "
-            "it "
-            "out with `where`, or give a schedule in `visits`."
+            "it out with `where`, or give a schedule in `visits`."
         )
         faults.add(["body", "study", "visit"], message)
     return Selection(panel, varying, fields, event, uploaded - panel.count)
@@ -109,8 +108,7 @@ def _require_subjects(count: int, uploaded: int, study: Study, faults: Faults) -
         faults.add(
             ["body", "study", "where"] if study.where else ["body", "dataset"],
             f"{count} of {uploaded} {'subjects' if study.visit else 'rows'} are selected and have "
-            "a "
-            f"treatment; a fit needs {FEWEST_SUBJECTS}.",
+            f"a treatment; a fit needs {FEWEST_SUBJECTS}.",
         )
         faults.raise_any()
 
@@ -120,9 +118,8 @@ def _refuse_repeats(panel: Panel, name: str) -> None:
     if (shared := (ids.is_duplicated() & ids.is_not_null()).to_numpy()).any():
         raise RefusalError(
             f"{shared.sum():,} rows share their {name!r} with another row "
-            f"({panel.rows_named(shared)}). "
-            "Name the column that tells them apart as `visit`, or keep one for each subject with "
-            "`where`."
+            f"({panel.rows_named(shared)}). Name the column that tells them apart as `visit`, or "
+            "keep one for each subject with `where`."
         )
 
 
@@ -137,10 +134,20 @@ def _find_varying(panel: Panel, study: Study, roles: Roles, faults: Faults) -> s
                 key = "modifiers" if name in study.modifiers else "baseline"
                 message = (
                     f"{name!r} is in `{key}`, but varies within a subject: "
-                    f"{panel.rows_named(changes)}. "
-                    f"Mend those, or take it out of `{key}`."
+                    f"{panel.rows_named(changes)}. Mend those, or take it out of `{key}`."
                 )
                 faults.add(["body", "study", key], message)
+        elif name in study.treatments and _is_recorded_late(panel, name):
+            message = (
+                f"The treatment {name!r} is blank at most subjects' first visit, and given later. "
+                "Fill in what they had until then, such as 0 or 'none'."
+            )
+            faults.add(["body", "study", *roles[name][1]], message)
+        elif name not in (*study.modifiers, *(study.baseline or [])) and _is_recorded_late(
+            panel, name
+        ):
+            # Measured once, but after a treatment: as a baseline it would hide that effect.
+            varying.add(name)
     for name in study.outcomes:
         present = panel.frame[name].is_not_null().to_numpy()
         repeats = present.sum() - len(np.unique(panel.keys[present]))
@@ -156,6 +163,11 @@ def _find_varying(panel: Panel, study: Study, roles: Roles, faults: Faults) -> s
             )
             faults.add(["body", "study", *roles[name][1]], message)
     return varying
+
+
+def _is_recorded_late(panel: Panel, name: str) -> bool:
+    present = panel.frame[name].is_not_null().to_numpy()
+    return bool(2 * (present & panel.is_first).sum() < len(np.unique(panel.keys[present])))
 
 
 def _with_treatments(panel: Panel, names: list[str], study: Study, warnings: list[Notice]) -> Panel:

@@ -12,7 +12,7 @@ from cohortsmith.model.layout import Field, Layout
 from cohortsmith.model.naming import assign_roles
 from cohortsmith.model.panel import Panel
 from cohortsmith.model.roles import Wishes, resolve_field
-from cohortsmith.model.selection import Loader, Selection, select_rows
+from cohortsmith.model.selection import FEWEST_SUBJECTS, Loader, Selection, select_rows
 from cohortsmith.settings import Settings
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
@@ -103,11 +103,24 @@ def _lay_out(
         early=study.early_treatments,
         repeated=[name for name in (*later, *study.treatments) if name in selection.varying],
         arms=np.unique(np.stack(codes, 1), axis=0).tolist() if arms else None,
+        never_given=_never_given([by_name[name] for name in study.treatments], panel),
         visit=study.visit,
         schedule=panel.schedule.tolist(),
         measured=[_measured(panel, name, warnings) for name in study.outcomes],
         event=selection.event,
     )
+
+
+def _never_given(treatments: list[Field], panel: Panel) -> list[tuple[int, int, float]]:
+    """Visits that few attend do not count: they lack arms by chance."""
+    attended = np.flatnonzero(np.bincount(panel.visits) >= FEWEST_SUBJECTS).tolist()
+    found = []
+    for index, field in enumerate(treatments):
+        given = field.encode(panel.frame[field.name])
+        for code in field.codes or []:
+            had = set(panel.visits[given == code].tolist())
+            found += [(visit, index, code) for visit in attended if visit not in had]
+    return found
 
 
 def _measured(panel: Panel, name: str, warnings: list[Notice]) -> list[bool]:

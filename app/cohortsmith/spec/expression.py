@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from cohortsmith.errors import RefusalError, suggestion
@@ -73,15 +73,25 @@ def parse(text: str) -> Node:
     return _convert(tree.body, leaves, 0)
 
 
+def _nodes(node: Node) -> Iterator[Node]:
+    yield node
+    for part in node.arguments if isinstance(node, Call) else ():
+        yield from _nodes(part)
+
+
 def reads_time(text: str, columns: Container[str]) -> bool:
     """Whether it uses `lag`, or `time` other than as one of the columns."""
+    return any(
+        node.operation == "lag"
+        if isinstance(node, Call)
+        else node == Name("time") and "time" not in columns
+        for node in _nodes(parse(text))
+    )
 
-    def within(node: Node) -> bool:
-        if isinstance(node, Call):
-            return node.operation == "lag" or any(map(within, node.arguments))
-        return node == Name("time") and "time" not in columns
 
-    return within(parse(text))
+def numbers_in(text: str) -> list[float]:
+    constants = (node.value for node in _nodes(parse(text)) if isinstance(node, Constant))
+    return [value for value in constants if isinstance(value, float)]
 
 
 def _with_placeholders(text: str) -> tuple[str, list[Constant | Name]]:

@@ -143,7 +143,7 @@ class CalibratedWalk:
 
     def propensities(self, visit: int) -> Tensor:
         context = self._walk.context(visit)[self._own]
-        return self._walk.model.assignment(visit, [0]).first_shares(context, visit)
+        return self._walk.model.propensities(visit, context)
 
     def measure(self, visit: int) -> Tensor:
         return self._walk.measure(visit)[self._own]
