@@ -7,19 +7,27 @@ from tests.support import courses, studies
 from tests.support.server import Server, body
 from tests.support.services import new_database, postgres_server, redis_server, redis_url
 
+# What `make test` leaves to `make test-slow`, by the start of a test's id.
+SLOW = (
+    "tests/faults/",
+    "tests/packaging/test_installs.py",
+    "tests/packaging/test_first_run.py",
+    "tests/derive/test_promise.py",
+    "tests/derive/test_over_time.py",
+    "tests/derive/test_the_guide.py",
+    "tests/visits/test_real_trials.py",
+)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two processes share the tests, split so that no costly fixture is made twice."""
+    """Two processes share the tests, in groups such that no costly fixture is made twice."""
     for item in items:
-        costly = {"fitted", "small_fits"} & set(
-            item.fixturenames
-        ) or item.path.parent.name == "frengression"
-        item.add_marker(
-            pytest.mark.xdist_group(
-                "models" if costly or item.name.startswith("test_an_installed") else "service"
-            )
-        )
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
+        fixtures = set(item.fixturenames)
+        group = "models" if {"fitted", "followed", "nhefs"} & fixtures else item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.hookimpl(wrapper=True)

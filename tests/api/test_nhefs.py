@@ -7,19 +7,8 @@ import pytest
 from causaldata import nhefs_complete
 
 from tests.support.server import body
+from tests.support.studies import NHEFS
 
-COVARIATES = [
-    "sex",
-    "race",
-    "age",
-    "education",
-    "smokeintensity",
-    "smokeyrs",
-    "exercise",
-    "active",
-    "wt71",
-]
-STUDY = {"treatments": ["qsmk"], "outcomes": ["wt82_71"], "covariates": COVARIATES}
 REGRESSION_ADJUSTED_KG = 3.46
 
 
@@ -32,7 +21,7 @@ def test_quitting_smoking_adds_weight(server, upload):
     api = server.api
     dataset = body(api.post("/v1/datasets", files={"file": ("nhefs.csv", upload)}), 201)
     assert (dataset["name"], dataset["rows"]) == ("nhefs.csv", 1566)
-    jobs = [api.start_fit(dataset, name, STUDY) for name in ("nhefs", "nhefs-again")]
+    jobs = [api.start_fit(dataset, name, NHEFS) for name in ("nhefs", "nhefs-again")]
     first, again = (body(api.get(f"/v1/models/{api.finish(job)}")) for job in jobs)
 
     (effect,) = body(api.get("/v1/models/nhefs/effects"))["effects"]
@@ -40,7 +29,7 @@ def test_quitting_smoking_adds_weight(server, upload):
     assert 2 < effect["interval"][0] < REGRESSION_ADJUSTED_KG < effect["interval"][1] < 5
 
     real = pd.read_csv(io.BytesIO(upload))
-    real = real[[name for name in real if name in {"qsmk", "wt82_71", *COVARIATES}]]
+    real = real[[name for name in real if name in {"qsmk", "wt82_71", *NHEFS["covariates"]}]]
     cohort = pd.read_csv(io.BytesIO(api.get("/v1/models/nhefs/samples?seed=0").content))
     assert list(cohort.dtypes.items()) == list(real.dtypes.items())
 

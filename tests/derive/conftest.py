@@ -1,17 +1,7 @@
 import pytest
 from causaldata import nhefs_complete
 
-COVARIATES = [
-    "sex",
-    "race",
-    "age",
-    "education",
-    "smokeintensity",
-    "smokeyrs",
-    "exercise",
-    "active",
-    "wt71",
-]
+from tests.support.studies import NHEFS
 
 
 @pytest.fixture(scope="session")
@@ -21,5 +11,4 @@ def nhefs_data():
 
 @pytest.fixture(scope="session")
 def nhefs(api, nhefs_data):
-    study = {"treatments": ["qsmk"], "outcomes": ["wt82_71"], "covariates": COVARIATES}
-    return api.fit(nhefs_data, "smokers", study)
+    return api.fit(nhefs_data, "smokers", NHEFS)

@@ -6,6 +6,21 @@ from scipy.special import expit
 
 SEVERITIES = ["none", "mild", "moderate", "severe"]
 
+NHEFS = {
+    "treatments": ["qsmk"],
+    "outcomes": ["wt82_71"],
+    "covariates": [
+        "sex",
+        "race",
+        "age",
+        "education",
+        "smokeintensity",
+        "smokeyrs",
+        "exercise",
+        "active",
+        "wt71",
+    ],
+}
 CLINIC = {
     "subject": "patient",
     "treatments": ["arm"],

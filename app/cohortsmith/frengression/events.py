@@ -16,6 +16,7 @@ from cohortsmith.frengression.network import Network
 from cohortsmith.frengression.outcome import Inputs
 from cohortsmith.frengression.scale import interpolate
 
+UNSCALED = torch.ones((), dtype=torch.float64)
 Ticks = TypeVar("Ticks", Tensor, float)
 
 
@@ -23,7 +24,7 @@ Ticks = TypeVar("Ticks", Tensor, float)
 class Cumulative:
     """A hazard summed from a period's start: `heights` at `knots`, linear between, times `scale`.
 
-    `heights` is [knots] or [members, rows, knots]; `scale` is [members, 1, rows] or a number.
+    `heights` is [knots] or [members, rows, knots]; `scale` is [members, 1, rows] or `UNSCALED`.
     """
 
     knots: Tensor
@@ -106,7 +107,9 @@ class Events:
 
     def time_of(self, ticks: Ticks) -> Ticks:
         """On the user's scale; for an indicator, the visit's position."""
-        return ticks - 1 if self.grid is None else ticks * self.grid.stride / 10**self.grid.decimals
+        return (
+            ticks - 1 if self.grid is None else ticks * self.grid.stride / 10.0**self.grid.decimals
+        )
 
     def with_points(self, ticks: Tensor) -> "Events":
         """The same hazards, on a mesh that also has these points."""

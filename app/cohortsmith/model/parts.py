@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from cohortsmith.frengression.calibration.anchors import AnchorTables
+from cohortsmith.frengression.calibration.anchor_tables import AnchorTables
 from cohortsmith.frengression.calibration.build import Calibration
 from cohortsmith.frengression.calibration.cells import Cells
 from cohortsmith.frengression.calibration.lookup import Lookup

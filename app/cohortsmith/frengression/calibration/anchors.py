@@ -5,34 +5,25 @@ under the same treatments. An anchor may pin a treatment at its reference value.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.calibration.cells import Cells
-from cohortsmith.frengression.calibration.lookup import Lookup
 from cohortsmith.frengression.calibration.scores import by_particle
 from cohortsmith.frengression.course import Course, Treatments
-from cohortsmith.frengression.events import Cumulative, hazards_of, incidence
+from cohortsmith.frengression.events import UNSCALED, Cumulative, hazards_of, incidence
 from cohortsmith.frengression.folds import MEMBERS
 from cohortsmith.frengression.history import History
-from cohortsmith.frengression.laws import Distribution, Fixed, Levels, Sample
+from cohortsmith.frengression.laws import Distribution, Fixed, Sample
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.noise import Noise
 from cohortsmith.frengression.outcome import Law, Outcome
-from cohortsmith.frengression.response import Response
-from cohortsmith.frengression.scale import interpolate
 from cohortsmith.frengression.walk import Walk, by_rows
 
 # A treatment's position and the value at which it is held, if any is.
 Pin = tuple[int, float] | None
-
-_ONE = torch.ones((), dtype=torch.float64)
-_NORMALS = torch.linspace(-5, 5, 161, dtype=torch.float64)
-_PROBES = normal.cdf(torch.linspace(-3.6, 3.6, 49, dtype=torch.float64))
 
 
 class Anchor(Protocol):
@@ -145,109 +136,6 @@ class ParticleAnchor:
 
     def hazard(self, period: int, cause: int) -> Cumulative:
         self._reach("period", period)
-        return Cumulative(self._walk.events.knots(period), self.heights[cause].contiguous(), _ONE)
-
-
-@dataclass(frozen=True)
-class AnchorTables:
-    """`outcomes` [visit][outcome] holds each cell's quantiles of the latent, or its chances
-    [cells, levels - 1] of exceeding each level. `hazards` [period] is [causes, cells, knots]."""
-
-    pin: Pin
-    cells: Cells
-    outcomes: tuple[tuple[Lookup | Tensor | None, ...], ...]
-    hazards: tuple[Tensor, ...]
-
-
-def tabulate_anchor(model: Frengression, cells: Cells, pin: Pin) -> AnchorTables:
-    pool = ParticleAnchor(model, cells.course(model), pin, cells.noise(model), pooled=True)
-
-    def table(law: Distribution | None) -> Lookup | Tensor | None:
-        if not isinstance(law, Law):
-            return None
-        return (
-            pool.average(levels.above)[0].T if (levels := law.discrete()) else _quantiles(pool, law)
-        )
-
-    outcomes, hazards = [], []
-    for kind, _ in pool.steps:
-        if kind == "visit":
-            outcomes.append(
-                tuple(table(pool.laws.get(k)) for k in range(model.design.plan.outcomes))
-            )
-        else:
-            hazards.append(pool.heights[:, 0])
-    return AnchorTables(pin, cells, tuple(outcomes), tuple(hazards))
-
-
-def _quantiles(pool: ParticleAnchor, law: Law) -> Lookup:
-    """The pool's mixture is evaluated at quantiles of its own draws, and then inverted."""
-    members, particles, cells = by_particle(pool.drawn[:, 0], MEMBERS * pool.weights.shape[2]).shape
-    xi = Noise(0, 0, members * particles * cells, "probes").normal("xi", 1)
-    ordered = pool.arranged(law.latents(by_rows(xi)))[0].sort(0).values
-    probes = ordered[(_PROBES * (len(ordered) - 1)).long()].double()
-    reach = (probes[[4, -1]] - probes[[0, -5]]) * torch.tensor([1.0, 2.5])[:, None, None]
-    probes = torch.cat([probes[0] - reach[:, 0].flip(0), probes, probes[-1] + reach[:, 1]])
-    below = [
-        pool.average(
-            normal.cdf(law.xi_at(by_rows(probe.float().expand(members, particles, -1))).double())
-        )
-        for probe in probes
-    ]
-    normals = normal.quantile(torch.cat(below, 1)[0]).cummax(0).values
-    heights = [
-        interpolate(_NORMALS, knots.contiguous(), latents, right=True)
-        for knots, latents in zip(normals.T, probes.T, strict=True)
-    ]
-    return Lookup(
-        _NORMALS[:1].repeat(cells), _NORMALS.diff()[:1].repeat(cells), torch.stack(heights)
-    )
-
-
-@dataclass(frozen=True)
-class _Tabulated:
-    response: Response
-    table: Lookup
-    cell: Tensor
-
-    def values(self, normals: Tensor) -> Tensor:
-        return self.response.scale.decode(self.table.at(self.cell, normals.double()))
-
-    def mean(self) -> Tensor:
-        nodes, weights = normal.quadrature(2001)
-        each = replace(self, cell=torch.arange(len(self.table.lows))).values(nodes[:, None])
-        return (weights.double() @ each / weights.double().sum())[self.cell[:, 0]]
-
-    def exact_mean(self) -> Tensor:
-        return self.mean()
-
-    def discrete(self) -> None:
-        return None
-
-
-@dataclass(frozen=True)
-class TableAnchor:
-    model: Frengression
-    tables: AnchorTables
-    course: Course
-
-    def law(self, visit: int, index: int) -> Distribution:
-        cell, outcome = (
-            by_rows(self.tables.cells.locate(self.course)[0]),
-            self.model.stage(visit).outcomes[index],
-        )
-        table = self.tables.outcomes[visit][index]
-        if not isinstance(outcome, Outcome):
-            return Fixed(outcome, cell.shape[2])
-        if isinstance(table, Lookup):
-            return _Tabulated(outcome.response, table, cell)
-        assert table is not None
-        assert outcome.response.levels is not None
-        return Levels(outcome.response.levels, table[cell[:, 0]].mT)
-
-    def hazard(self, period: int, cause: int) -> Cumulative:
-        assert self.model.events is not None
-        cell = self.tables.cells.locate(self.course)[0].view(MEMBERS, -1)
         return Cumulative(
-            self.model.events.knots(period), self.tables.hazards[period][cause][cell], _ONE
+            self._walk.events.knots(period), self.heights[cause].contiguous(), UNSCALED
         )

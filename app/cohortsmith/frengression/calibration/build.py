@@ -6,14 +6,16 @@ from functools import cache
 
 import torch
 
+from cohortsmith.frengression.calibration.anchor_tables import (
+    AnchorTables,
+    TableAnchor,
+    tabulate_anchor,
+)
 from cohortsmith.frengression.calibration.anchors import (
     Anchor,
-    AnchorTables,
     ExplicitAnchor,
     ParticleAnchor,
     Pin,
-    TableAnchor,
-    tabulate_anchor,
 )
 from cohortsmith.frengression.calibration.cells import Cells, find_cells
 from cohortsmith.frengression.calibration.lookup import Lookup
