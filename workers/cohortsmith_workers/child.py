@@ -19,6 +19,7 @@ from cohortsmith.registry.queues import queue_of
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import Settings
 from cohortsmith_workers.lifeline import when_parent_exits
+from cohortsmith_workers.report import queue_report
 from cohortsmith_workers.runners import RUNNERS
 
 _REPORT_EVERY_SECONDS = 0.5
@@ -48,6 +49,7 @@ def _run(registry: Registry, attempt: Attempt, slot: int) -> None:
         wanted = registry.settings.device if queue_of(job.kind) == "fits" else "cpu"
         device = runtime.choose_device(wanted, slot)
         RUNNERS[job.kind](registry, attempt, job.request, device, _Progress(registry, attempt))
+        queue_report(registry, attempt)
     except (AttemptLostError, *DATABASE_DOWN):
         raise
     except CohortsmithError as error:

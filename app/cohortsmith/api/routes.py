@@ -9,6 +9,7 @@ from cohortsmith.api import (
     fits,
     jobs,
     models,
+    reports,
     samples,
 )
 
@@ -23,6 +24,7 @@ ROUTERS = [
         archives,
         samples,
         analysis,
+        reports,
         benchmarks,
     )
 ]

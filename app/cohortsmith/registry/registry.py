@@ -17,6 +17,7 @@ from cohortsmith.registry.jobs import Jobs
 from cohortsmith.registry.keys import Keys
 from cohortsmith.registry.migrate import require_current
 from cohortsmith.registry.queues import Queues
+from cohortsmith.registry.reports import Reports
 from cohortsmith.registry.schema import Base, InstallationRow, VersionRow, now
 from cohortsmith.registry.versions import Versions
 from cohortsmith.settings import Settings
@@ -39,6 +40,7 @@ class Registry:
         self.attempts = Attempts(self.database, settings)
         self.queues = Queues(self.database)
         self.versions = Versions(self.database, self.blobs)
+        self.reports = Reports(self.database, self.jobs)
         self.keys = Keys(self.database)
         self.audit = Audit(self.database)
 

@@ -135,6 +135,20 @@ class AliasRow(Base):
     version: Mapped[int]
 
 
+class ReportRow(Base):
+    """`job` is the latest to make `content`, and `tried` the dataset that it was offered."""
+
+    __tablename__ = "reports"
+    __table_args__ = (
+        ForeignKeyConstraint(["name", "version"], ["versions.name", "versions.version"]),
+    )
+    name: Mapped[str] = mapped_column(primary_key=True)
+    version: Mapped[int] = mapped_column(primary_key=True)
+    job: Mapped[str]
+    tried: Mapped[str | None]
+    content: Mapped[Document | None]
+
+
 class KeyRow(Base):
     __tablename__ = "api_keys"
     id: Mapped[str] = mapped_column(primary_key=True)

@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, func, select, true
+from sqlalchemy import ColumnElement, func, select, true, update
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
@@ -18,7 +18,7 @@ from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.creation import Page, Retry, bad_cursor, numeric_cursor, page_of
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.schema import AliasRow, ModelRow, VersionRow
+from cohortsmith.registry.schema import AliasRow, JobRow, ModelRow, ReportRow, VersionRow, now
 from cohortsmith.spec.base import NAME_PATTERN
 from cohortsmith.spec.study import Study, Training
 
@@ -212,6 +212,7 @@ class Versions:
                     "version_has_aliases",
                     f"The alias {listing(aliases)} points at {ref}. Move or delete it first.",
                 )
+            _remove_report(session, row)
             session.delete(row)
         self.blobs.delete(row.blob)
 
@@ -245,6 +246,15 @@ class Versions:
             else "/v1/models lists them"
         )
         raise NotFoundError("model_not_found", f"There is no model {ref[:140]!r}. GET {lister}.")
+
+
+def _remove_report(session: Session, version: VersionRow) -> None:
+    if report := session.get(ReportRow, (version.name, version.version), with_for_update=True):
+        unfinished = (JobRow.id == report.job) & JobRow.state.in_(["queued", "running"])
+        ending = {"state": "cancelled", "stage": "cancelled", "finished_at": now()}
+        session.execute(update(JobRow).where(unfinished).values(ending))
+        session.delete(report)
+        session.flush()
 
 
 def _show(row: VersionRow, aliases: Sequence[AliasRow]) -> Version:

@@ -1,4 +1,4 @@
-"""Datasets, jobs, versions, aliases, keys, workers and the audit."""
+"""Datasets, jobs, versions, aliases, reports, keys, workers and the audit."""
 
 import secrets
 from typing import Any
@@ -90,6 +90,18 @@ def upgrade() -> None:
         _required("version", sa.Integer),
         sa.ForeignKeyConstraint(
             ["name", "version"], ["versions.name", "versions.version"], name="fk_aliases_name"
+        ),
+    )
+    _table(
+        "reports",
+        ["name", "version"],
+        _required("name"),
+        _required("version", sa.Integer),
+        _required("job"),
+        sa.Column("tried", sa.Text),
+        sa.Column("content", sa.JSON),
+        sa.ForeignKeyConstraint(
+            ["name", "version"], ["versions.name", "versions.version"], name="fk_reports_name"
         ),
     )
     _table(

@@ -1,0 +1,1 @@
+"""The quality report of a version: its figures, and the page that shows them."""

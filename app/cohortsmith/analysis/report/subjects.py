@@ -1,0 +1,119 @@
+"""Real or sampled rows as one entry for each subject, in the method's numbers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cohortsmith.model.fitted import Population
+from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.model.panel import Panel
+from cohortsmith.model.sampling import Cohort
+from cohortsmith.spec.queries import SampleRequest
+
+Positions = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Each of `values` is [subjects, visits], or [subjects, 1] if it is recorded once.
+
+    An event's status is the final one. `end` is the time, or the visit's, when follow-up ended.
+    """
+
+    values: dict[str, Numbers]
+    end: Numbers
+
+    def __len__(self) -> int:
+        return len(self.end)
+
+    def take(self, which: Positions | slice) -> "Subjects":
+        return Subjects({name: v[which] for name, v in self.values.items()}, self.end[which])
+
+    @staticmethod
+    def join(parts: Sequence["Subjects"]) -> "Subjects":
+        values = {n: np.concatenate([part.values[n] for part in parts]) for n in parts[0].values}
+        return Subjects(values, np.concatenate([part.end for part in parts]))
+
+
+def modelled(layout: Layout) -> list[Field]:
+    return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
+
+
+def before_treatment(layout: Layout) -> list[str]:
+    """The covariates whose first value no treatment can have touched."""
+    first_visit = [] if layout.early else layout.visit_covariates
+    return list(dict.fromkeys([*layout.covariates, *first_visit]))
+
+
+def real_subjects(layout: Layout, panel: Panel) -> Subjects:
+    return _arrange(layout, panel.frame, panel.is_first, panel.visits, panel.final_visits)
+
+
+def sampled_blocks(population: Population, request: SampleRequest, seed: int) -> Iterator[Subjects]:
+    """Read from the very rows that a user would be sent."""
+    layout = population.layout
+    for batch in Cohort(population, request, seed, "body").batches():
+        frame = pl.DataFrame(batch)
+        is_first, visits = np.ones(frame.height, np.bool_), np.zeros(frame.height, np.intp)
+        if layout.visit:
+            is_first = frame[layout.with_role("subject")[0].name].is_first_distinct().to_numpy()
+            times, schedule = _encode(layout.by_name[layout.visit], frame), layout.schedule
+            visits = np.searchsorted(np.add(schedule[1:], schedule[:-1]) / 2, times)
+        yield _arrange(layout, frame, is_first, visits, visits)
+
+
+def sampled_subjects(population: Population, request: SampleRequest, seed: int) -> Subjects:
+    return Subjects.join(list(sampled_blocks(population, request, seed)))
+
+
+def _encode(field: Field, frame: pl.DataFrame) -> Numbers:
+    series = frame[field.name]
+    if isinstance(series.dtype, pl.Categorical | pl.Enum):
+        series = series.cast(pl.String)
+    codes = field.encode(series)
+    if field.codes:  # a replaced population may lack a real level, which is not a missing value
+        codes[np.isnan(codes) & series.is_not_null().to_numpy()] = min(field.codes) - 1
+    return codes
+
+
+def _arrange(
+    layout: Layout,
+    frame: pl.DataFrame,
+    is_first: NDArray[np.bool_],
+    visits: Positions,
+    final_visits: Positions,
+) -> Subjects:
+    owners, is_last = is_first.cumsum() - 1, np.roll(is_first, -1)
+    values = {}
+    for field in modelled(layout):
+        codes = _encode(field, frame)
+        if field.role == "outcome" or field.name in layout.repeated:
+            table = np.full((int(is_first.sum()), len(layout.schedule)), np.nan)
+            table[owners, visits] = codes
+            if field.role == "outcome":
+                table[:, ~np.array(layout.measured[layout.outcomes.index(field.name)])] = np.nan
+        else:
+            table = codes[is_last if field.role in ("status", "time") else is_first, None]
+        values[field.name] = table
+    if layout.event and layout.event.time:
+        return Subjects(values, values[layout.event.time][:, 0])
+    return Subjects(values, np.array(layout.schedule)[final_visits[is_last]])
+
+
+def design_matrix(columns: Sequence[tuple[Field, Numbers]], rows: int) -> Numbers:
+    """Standard scores and levels' indicators. A missing value is the mean, and is marked."""
+    parts = [np.empty((rows, 0))]
+    for field, values in columns:
+        absent = np.isnan(values)
+        if absent.all():
+            continue
+        if field.type == "categorical" and field.codes:
+            parts.append((values[:, None] == np.array(field.codes[1:])).astype(float))
+        elif spread := np.nanstd(values):
+            parts.append(np.where(absent, 0, (values - np.nanmean(values)) / spread)[:, None])
+        if absent.any():
+            parts.append(absent[:, None].astype(float))
+    return np.concatenate(parts, 1)
