@@ -9,6 +9,7 @@ from cohortsmith.api import (
     fits,
     jobs,
     models,
+    power,
     reports,
     samples,
 )
@@ -25,6 +26,7 @@ ROUTERS = [
         samples,
         analysis,
         reports,
+        power,
         benchmarks,
     )
 ]

@@ -1,0 +1,1 @@
+"""The power of randomised trials, simulated from a version."""
