@@ -59,7 +59,7 @@ def test_shuffled_columns_are_flagged():
 def test_a_shifted_column_is_flagged_and_named():
     scores, flagged = judge(draw(2000, 1) + np.array([0, 1, 0, 0]))
     assert {"distributions", "detection_logistic"} <= flagged
-    assert scores["distributions"].reading.endswith("in b.")
+    assert scores["distributions"].reading.endswith("in 'b'.")
 
 
 def test_copied_rows_are_flagged():

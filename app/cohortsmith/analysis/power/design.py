@@ -122,7 +122,8 @@ def _covariates(layout: Layout, request: PowerRequest, faults: Faults) -> list[F
         for name in request.covariates or []:
             if name not in known:
                 raise RefusalError(
-                    f"{name!r} is not a covariate that precedes treatment. {suggestion(name, known)}"
+                    f"{name!r} is not a covariate that precedes treatment. "
+                    + suggestion(name, known)
                 )
         return layout.of(list(dict.fromkeys(request.covariates or known)))
     return []

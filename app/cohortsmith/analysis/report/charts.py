@@ -67,6 +67,7 @@ def lines(
 ) -> str:
     xs = [float(k) if isinstance(place, str) else place for k, place in enumerate(places)]
     heights = [value for line in series for value in line.values if value is not None]
+    heights += [0] * steps  # a risk starts from nothing
     x, y = _Axis(xs, _LEFT + 6, _RIGHT - 6), _Axis(heights, _BOTTOM, _TOP)
     marks = [(tick, number(tick)) for tick in x.ticks()]
     if isinstance(places[0], str):

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
 from cohortsmith.analysis.report import measures
@@ -98,10 +98,19 @@ def overlap(layout: Layout, sources: Sources) -> tuple[list[Overlap], list[Score
         real_basis="There are no real rows." if real is None else "The same fit to real subjects.",
         real_seen_in_training=None if real is None else True,
         verdict="flagged" if flagged else "good",
-        reading=f"{value:.0%} of subjects are very unlikely to start on some arm of {worst}"
+        reading=f"{value:.0%} of subjects are very unlikely to start on some arm of {worst!r}"
         + ("; their effect is extrapolated." if flagged else "."),
     )
     return pictures, [score]
+
+
+def _propensities(table: Numbers, labels: Numbers) -> Numbers:
+    """With the penalty that predicts best: an overfit would pass for poor overlap."""
+    fits = (
+        _held_out_chances(LogisticRegression(C=looseness, max_iter=200), table, labels)
+        for looseness in (0.001, 0.01, 0.1, 1)
+    )
+    return min(fits, key=lambda chances: log_loss(labels, chances))
 
 
 def _overlap_of(
@@ -112,6 +121,9 @@ def _overlap_of(
         known = [*known, *layout.visit_covariates, *layout.early]
     chosen = [measures.Feature(each, 0, "") for each in layout.of(list(dict.fromkeys(known)))]
     basis = next(iter(sources.values()))
+    # Equal numbers, since a fit to fewer subjects is shrunk more.
+    size = min(len(basis), _MOST_SUBJECTS)
+    sources = {source: group.take(slice(size)) for source, group in sources.items()}
     groups = {source: measures.arms(field, group, basis) for source, group in sources.items()}
     names = [n for n in groups["synthetic"] if all(len(g[n]) >= _FOLDS for g in groups.values())]
     if len(names) < 2:
@@ -121,7 +133,7 @@ def _overlap_of(
         members = [groups[source][name] for name in names]
         labels = np.repeat(np.arange(len(names)), list(map(len, members)))
         table = measures.stacked(chosen, group.take(np.concatenate(members)))
-        chances = _held_out_chances(LogisticRegression(max_iter=200), table, 1.0 * labels)
+        chances = _propensities(table, 1.0 * labels)
         poor[source] = float((chances < _RARE * np.bincount(labels) / len(labels)).any(1).mean())
         for k, name in enumerate(names):
             counts = np.histogram(chances[labels == k, -1], 10, (0, 1))[0]

@@ -56,11 +56,11 @@ def likeness_scores(
             verdict="flagged" if flagged else "good",
             reading=f"Further from the real rows than chance explains, most of all in {worst}."
             if flagged
-            else f"No gap clearly beyond that between real samples; the widest is in {worst}.",
+            else f"Near the gap between real samples; widest in {worst}.",
         )
 
     chosen = measures.features(layout, real)
-    labels = [each.label for each in chosen]
+    labels = [repr(each.label) for each in chosen]
     yield from score(
         "distributions", "Largest gap in a distribution", partial(_margins, chosen), labels
     )
@@ -68,13 +68,13 @@ def likeness_scores(
     ordered.sort(key=lambda each: each.field.role == "covariate")
     if len(ordered := ordered[:_MOST_CORRELATED]) > 1:
         pairs = zip(*np.triu_indices(len(ordered), 1), strict=True)
-        labels = [f"{ordered[a].label} with {ordered[b].label}" for a, b in pairs]
+        labels = [f"{ordered[a].label!r} with {ordered[b].label!r}" for a, b in pairs]
         yield from score(
             "correlations", "Largest gap in a correlation", partial(_pairs, ordered), labels
         )
     if layout.event:
         treatment = layout.by_name[layout.treatments[0]]
-        labels = [f"the arm {arm}" for arm in measures.arms(treatment, real, real)]
+        labels = [f"the arm {arm!r}" for arm in measures.arms(treatment, real, real)]
         gaps = partial(_risks, layout, real)
         yield from score("cumulative_incidence", "Largest gap in the event's risk", gaps, labels)
 

@@ -14,6 +14,8 @@ from cohortsmith.spec.base import level_text
 FEWEST = 5
 _MOST_VISITS = 6
 _MOST_ARMS = 6
+# The noise of a visit that few reach would hide any gap in the others.
+_LEAST_ATTENDED = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ def features(layout: Layout, subjects: Subjects, most_visits: int = _MOST_VISITS
     found = []
     for field in modelled(layout):
         table = subjects.values[field.name]
-        held = np.flatnonzero(~np.isnan(table).all(0))
+        counts = (~np.isnan(table)).sum(0)
+        held = np.flatnonzero(counts > _LEAST_ATTENDED * counts.max())
         places = np.linspace(0, len(held) - 1, min(len(held), most_visits)).round().astype(int)
         for visit in held[places].tolist():
             when = f" @ {level_text(layout.time_label(visit) or 0)}" * (table.shape[1] > 1)

@@ -82,7 +82,8 @@ def _section(title: str, lead: str, content: str) -> str:
 
 def _plots(title: str, lead: str, figures: Iterable[str]) -> str:
     content = "".join(figures)
-    return _section(title, lead, content and f'<div class="grid">{content}</div>')
+    kind = "grid wide" if content.count("<figure>") <= 2 else "grid"
+    return _section(title, lead, content and f'<div class="{kind}">{content}</div>')
 
 
 def _figure(title: str, remark: str, chart: str) -> str:

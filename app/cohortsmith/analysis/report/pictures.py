@@ -43,8 +43,16 @@ def distributions(layout: Layout, sources: Sources) -> Iterator[Distribution]:
             levels=levels,
             edges=edges,
             shares={s: (c / c.sum()).round(5).tolist() for s, c in counts.items()},
-            missing={s: np.isnan(t[:, ~np.isnan(t).all(0)]).mean() for s, t in tables.items()},
+            missing={s: _missing(layout, tables[s], group.end) for s, group in sources.items()},
         )
+
+
+def _missing(layout: Layout, table: Numbers, end: Numbers) -> float:
+    """Among the visits that record the column and come within a subject's follow-up."""
+    absent, starts = np.isnan(table), np.array(layout.schedule[: table.shape[1]])
+    due = starts < end[:, None] if layout.event and layout.event.time else starts <= end[:, None]
+    due[:, 0] = True
+    return float(absent[(due | ~absent) & ~absent.all(0)].mean())
 
 
 def _by_level(
@@ -87,7 +95,7 @@ def _by_bin(
 def correlations(layout: Layout, sources: Sources) -> Correlations | None:
     ordered = [
         each
-        for each in measures.features(layout, sources["synthetic"], most_visits=2)
+        for each in measures.features(layout, next(iter(sources.values())), most_visits=2)
         if each.field.type != "categorical"
     ]
     covariates = [each for each in ordered if each.field.role in ("covariate", "modifier")]

@@ -15,6 +15,7 @@ td{border-top:1px solid #e8ecf0}.number{font-variant-numeric:tabular-nums;white-
 .badge.good{background:#dff3e8;color:#14603e}.badge.flagged{background:#fbe2e5;color:#9a2438}
 .badge.changed{background:#e4edf8;color:#14568c}
 .grid{display:grid;grid-template-columns:repeat(auto-fill,minmax(300px,1fr));gap:14px}
+.wide{grid-template-columns:repeat(auto-fill,minmax(min(420px,100%),1fr))}.wide text{font-size:8px}
 figure{margin:0;padding:12px;break-inside:avoid}figcaption{font-weight:600;margin-bottom:6px}
 svg{display:block;width:100%}text{font-size:10px;fill:#566370}
 .rule{stroke:#e8ecf0}.line{fill:none;stroke-width:1.8;stroke-linejoin:round}
