@@ -100,3 +100,10 @@ def test_risk_among_competing_events_is_that_of_lifelines():
     fitter.fit(end[controls], (status[controls] + 1) % 3, event_of_interest=1)
     expected = fitter.cumulative_density_.iloc[:, 0].asof(found.times)
     assert found.curves[0].values == pytest.approx(expected.tolist(), abs=1e-5)
+
+
+def test_chance_coincidences_of_rounded_rows_are_not_copies():
+    real, made = (subjects(table.round(1)) for table in (REAL[:60], draw(4000, 1)))
+    (score,) = (s for s in compare(LAYOUT, real, made).scores if s.name == "exact_copies")
+    assert score.synthetic > 0
+    assert score.verdict == "good"

@@ -29,15 +29,7 @@ class Reports:
     def get(self, version: Version) -> Document | None:
         """None until it is made, and again once the real rows that it lacked have come."""
         with self.database.read() as session:
-            row = session.get(ReportRow, (version.name, version.version))
-            if row is None or row.content is None:
-                return None
-            if row.content["dataset"] is None and _source(session, version) not in (
-                None,
-                row.tried,
-            ):
-                return None
-            return row.content
+            return _current(session, version)
 
     def request(self, version: Version) -> Job | None:
         """The job that is making the report, queued now if none is. None if it is made.
@@ -52,7 +44,7 @@ class Reports:
                 job = Job.model_validate(find(session, JobRow, row.job))
                 if not job.has_ended:
                     return job
-                if self.get(version) is not None:
+                if _current(session, version) is not None:
                     return None
             order = {"model": version.ref}
             queued = JobRow(id=new_id("job"), kind="report", request=order, fingerprint="")
@@ -71,6 +63,14 @@ class Reports:
                 raise AttemptLostError
             row.content, row.tried = report, tried
             attempt.succeed(session, {"model": version.ref})
+
+
+def _current(session: Session, version: Version) -> Document | None:
+    row = session.get(ReportRow, (version.name, version.version))
+    if row is None or row.content is None:
+        return None
+    has_come = row.content["dataset"] is None and _source(session, version) not in (None, row.tried)
+    return None if has_come else row.content
 
 
 def _source(session: Session, version: Version) -> str | None:

@@ -65,7 +65,7 @@ def lines(
     *,
     steps: bool = False,
 ) -> str:
-    xs = [float(k) if isinstance(place, str) else place for k, place in enumerate(places)]
+    xs = [place if isinstance(place, float) else float(k) for k, place in enumerate(places)]
     heights = [value for line in series for value in line.values if value is not None]
     heights += [0] * steps  # a risk starts from nothing
     x, y = _Axis(xs, _LEFT + 6, _RIGHT - 6), _Axis(heights, _BOTTOM, _TOP)

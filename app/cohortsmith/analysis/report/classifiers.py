@@ -73,7 +73,7 @@ def detection_scores(
 
 def _auc(learner: Any, table: Numbers) -> float:
     """Of telling the table's first half from its second."""
-    labels = 1.0 * (np.arange(len(table)) >= len(table) // 2)
+    labels = (np.arange(len(table)) >= len(table) // 2).astype(float)
     return float(roc_auc_score(labels, _held_out_chances(learner, table, labels)[:, 1]))
 
 
@@ -133,7 +133,7 @@ def _overlap_of(
         members = [groups[source][name] for name in names]
         labels = np.repeat(np.arange(len(names)), list(map(len, members)))
         table = measures.stacked(chosen, group.take(np.concatenate(members)))
-        chances = _propensities(table, 1.0 * labels)
+        chances = _propensities(table, labels.astype(float))
         poor[source] = float((chances < _RARE * np.bincount(labels) / len(labels)).any(1).mean())
         for k, name in enumerate(names):
             counts = np.histogram(chances[labels == k, -1], 10, (0, 1))[0]

@@ -5,8 +5,10 @@ The yardstick is each real subject against all the others: what a new real subje
 
 from collections import Counter
 from collections.abc import Iterator
+from math import comb
 
 import numpy as np
+from scipy.stats import poisson
 from sklearn.neighbors import NearestNeighbors
 
 from cohortsmith.analysis.report import measures
@@ -20,6 +22,7 @@ _OTHERS = "Each real subject against all the other real subjects."
 _MOST_ASKED = 2000
 _CLOSEST = 0.05
 _SPREADS = 4
+_FALSE_ALARMS = 1e-4
 
 
 def _score(
@@ -51,14 +54,21 @@ def exact_copies(real: Subjects, synthetic: Subjects) -> Score:
         return [row.tobytes() for row in np.nan_to_num(table + 0.0, nan=np.inf)]
 
     known = Counter(records(real))
-    copies = sum(record in known for record in records(synthetic))
+    novel = Counter(record for record in records(synthetic) if record not in known)
+    copies = len(synthetic) - novel.total()
     made, own = copies / len(synthetic), sum(c for c in known.values() if c > 1) / len(real)
     flagged = _exceeds(made, own, len(synthetic), len(real))
+    if own == 0:
+        # A few copies never stand out from a share of nought. How seldom the other synthetic
+        # subjects coincide says more exactly how many would be chance.
+        alike = 1 + sum(comb(count, 2) for count in novel.values())
+        chance = alike / (comb(novel.total(), 2) + comb(len(real), 2))
+        flagged |= poisson.sf(copies - 1, chance * len(real) * len(synthetic)) < _FALSE_ALARMS
     reading = f"{copies:,} of {len(synthetic):,} synthetic subjects equal a real one throughout"
     if flagged:
         reading += ", far more than chance explains. Do not release these rows"
     elif copies:
-        reading += ", which is not clearly more than real subjects repeat each other"
+        reading += ", which chance can explain"
     return _score(
         "exact_copies", "Share of exact copies", (made, own), f"{reading}.", flagged, _OTHERS
     )

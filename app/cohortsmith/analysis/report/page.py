@@ -11,6 +11,7 @@ from cohortsmith.spec.base import Level
 from cohortsmith.spec.queries import Intervention
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_MOST_UNFOLDED = 18
 _LINES = "Solid lines are synthetic subjects; dashed lines are real ones."
 _SEEN = (
     "The model was fitted to every real subject, so none is held out. Likeness and detection "
@@ -81,9 +82,13 @@ def _section(title: str, lead: str, content: str) -> str:
 
 
 def _plots(title: str, lead: str, figures: Iterable[str]) -> str:
-    content = "".join(figures)
-    kind = "grid wide" if content.count("<figure>") <= 2 else "grid"
-    return _section(title, lead, content and f'<div class="{kind}">{content}</div>')
+    every = list(figures)
+    kind, rest = "grid wide" if len(every) <= 2 else "grid", every[_MOST_UNFOLDED:]
+    content = f'<div class="{kind}">{"".join(every[:_MOST_UNFOLDED])}</div>' if every else ""
+    if rest:
+        content += f"<details><summary>{len(rest)} more</summary>"
+        content += f'<div class="grid">{"".join(rest)}</div></details>'
+    return _section(title, lead, content)
 
 
 def _figure(title: str, remark: str, chart: str) -> str:
@@ -180,7 +185,7 @@ def _doses(report: Report) -> Iterator[str]:
 
 
 def _distributions(report: Report) -> Iterator[str]:
-    for found in report.distributions:
+    for found in sorted(report.distributions, key=lambda each: each.role == "covariate"):
         remark = escape(found.role)
         if any(found.missing.values()):
             remark += "; missing " + ", ".join(f"{v:.0%} {s}" for s, v in found.missing.items())

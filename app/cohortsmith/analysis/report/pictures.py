@@ -85,7 +85,9 @@ def _by_bin(
     steps = np.arange(np.floor(low / step), np.floor(high / step) + 2) * step
     edges = np.array([float(f"{edge:.12g}") for edge in steps])
     counts = {
-        s: np.bincount(np.searchsorted(edges[1:-1], v, "right"), minlength=len(edges) - 1) * 1.0
+        s: np.bincount(np.searchsorted(edges[1:-1], v, "right"), minlength=len(edges) - 1).astype(
+            float
+        )
         for s, v in held.items()
     }
     shown = field.decode(edges).cast(pa.string()).to_pylist() if field.type == "date" else None

@@ -20,5 +20,5 @@ figure{margin:0;padding:12px;break-inside:avoid}figcaption{font-weight:600;margi
 svg{display:block;width:100%}text{font-size:10px;fill:#566370}
 .rule{stroke:#e8ecf0}.line{fill:none;stroke-width:1.8;stroke-linejoin:round}
 .dashed{stroke-dasharray:4 3}.real{fill:#c3ccd5}.synthetic{fill:#1769aa}
-.key{margin-right:10px;font-weight:600}
+summary{margin:12px 0;cursor:pointer;font-weight:600}.key{margin-right:10px;font-weight:600}
 """
