@@ -84,7 +84,7 @@ def test_a_waiting_report_stands_in_the_way_of_nothing(tmp_path):
         api = server.api
         dataset = api.upload(studies.tiny())
         ref = api.finish(api.start_fit(dataset, "m", studies.TINY, training=studies.BRIEF))
-        early = problem(api.get(f"/v1/models/{ref}/report?wait=0"), 503)
+        early = problem(api.get(f"/v1/models/{ref}/report?wait=0"), 409)
         assert early["code"] == "report_not_ready"
         assert api.delete(f"/v1/datasets/{dataset['id']}").status_code == 204
         assert api.delete(f"/v1/models/{ref}").status_code == 204

@@ -23,7 +23,8 @@ def run_power(
     request = PowerRequest.model_validate({k: v for k, v in order.items() if k != "model"})
     version = registry.versions.get(order["model"])
     model = unpack(registry.blobs.get(version.blob))
-    result = simulate_power(model, version.ref, check_trial(model, request), progress)
+    trial = check_trial(model, request, registry.settings.max_subjects)
+    result = simulate_power(model, version.ref, trial, progress)
     result.warnings += version.warnings
     with registry.database.write() as session:
         attempt.succeed(session, result.model_dump(mode="json"))

@@ -25,7 +25,7 @@ def start_power(
     retry = Retry.of(idempotency_key, "power", ref, order)
     job = registry.jobs.earlier(retry)
     if job is None:
-        check_trial(loaded.model, power)
+        check_trial(loaded.model, power, registry.settings.max_subjects)
         job = registry.jobs.submit("power", order | {"model": loaded.version.ref}, None, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

@@ -9,7 +9,7 @@ from cohortsmith.analysis.report.page import POLICY, render
 from cohortsmith.analysis.report.schema import Report
 from cohortsmith.api.dependencies import Ref, TheRegistry, VisibleVersions
 from cohortsmith.api.jobs import Patience, get_job
-from cohortsmith.errors import ConflictError, UnavailableError
+from cohortsmith.errors import ConflictError
 from cohortsmith.registry.jobs import Job
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
@@ -45,7 +45,7 @@ async def get_report(
 
 def _require_success(job: Job) -> None:
     if not job.has_ended:
-        raise UnavailableError(
+        raise ConflictError(
             "report_not_ready",
             f"The report's job {job.id} is still {job.state}. Ask again, or with a longer `wait`; "
             "if it stays queued, check that a worker is running.",

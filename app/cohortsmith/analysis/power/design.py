@@ -43,14 +43,15 @@ class Trial:
         return "ancova" if self.covariates else "t_test"
 
 
-def check_trial(model: FittedModel, request: PowerRequest) -> Trial:
+def check_trial(model: FittedModel, request: PowerRequest, max_subjects: int) -> Trial:
     """Raises with every fault that can be found."""
     layout, faults = model.layout, Faults("invalid_request")
     eligibility, endpoint = Eligibility.check(model, request, faults, "body"), None
     with faults.gathering():
         endpoint = _endpoint(model, request)
     treated, control = _arms(layout, request, faults)
-    covariates, sizes = _covariates(layout, request, faults), _sizes(request, faults)
+    covariates = _covariates(layout, request, faults)
+    sizes = _sizes(request, min(_MOST_SUBJECTS, max_subjects), faults)
     faults.raise_any()
     assert endpoint is not None
     trial = Trial(request, endpoint, treated, control, covariates, sizes)
@@ -129,7 +130,7 @@ def _covariates(layout: Layout, request: PowerRequest, faults: Faults) -> list[F
     return []
 
 
-def _sizes(request: PowerRequest, faults: Faults) -> list[tuple[int, int]]:
+def _sizes(request: PowerRequest, most: int, faults: Faults) -> list[tuple[int, int]]:
     weights = request.allocation
     share = weights.treated / (weights.treated + weights.control)
     sizes = [(round(n * share), n - round(n * share)) for n in request.n]
@@ -137,10 +138,10 @@ def _sizes(request: PowerRequest, faults: Faults) -> list[tuple[int, int]]:
         if min(size) < 2:
             message = f"{sum(size)} subjects leave an arm with {min(size)}; it needs 2. Raise `n`."
             faults.add(["body", "n", position], message)
-    if (total := max(request.n) * request.replicates) > _MOST_SUBJECTS:
+    if (total := max(request.n) * request.replicates) > most:
         faults.add(
             ["body", "replicates"],
-            f"That is {total:,} subjects to simulate; the limit is {_MOST_SUBJECTS:,}. Lower "
+            f"That is {total:,} subjects to simulate; the limit is {most:,}. Lower "
             "`replicates` or `n`.",
         )
     return sizes
