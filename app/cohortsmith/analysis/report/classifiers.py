@@ -136,7 +136,8 @@ def _overlap_of(
         chances = _propensities(table, labels.astype(float))
         poor[source] = float((chances < _RARE * np.bincount(labels) / len(labels)).any(1).mean())
         for k, name in enumerate(names):
-            counts = np.histogram(chances[labels == k, -1], 10, (0, 1))[0]
+            # Centred on tenths, so that no edge splits an even trial in two.
+            counts = np.histogram(chances[labels == k, -1], 11, (-0.05, 1.05))[0]
             curves.append(
                 Curve(source=source, arm=name, values=measures.listed(counts / counts.sum()))
             )

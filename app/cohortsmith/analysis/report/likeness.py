@@ -56,7 +56,7 @@ def likeness_scores(
             verdict="flagged" if flagged else "good",
             reading=f"Further from the real rows than chance explains, most of all in {worst}."
             if flagged
-            else f"Near the gap between real samples; widest in {worst}.",
+            else f"Not clearly above the gap between real samples; widest in {worst}.",
         )
 
     chosen = measures.features(layout, real)

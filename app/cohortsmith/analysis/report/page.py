@@ -68,7 +68,7 @@ def _notes(report: Report) -> Iterator[str]:
     if flagged := [score.title for score in report.scores if score.verdict == "flagged"]:
         yield f'<p class="note flagged"><b>Flagged:</b> {escape("; ".join(flagged))}.</p>'
     else:
-        tone = "" if report.omitted else "good"
+        tone = "" if report.omitted or report.changed else "good"
         yield f'<p class="note {tone}"><b>None of {len(report.scores)} scores is flagged.</b></p>'
     for omission in report.omitted:
         parts = escape(", ".join(omission.parts))
@@ -208,7 +208,7 @@ def _matrices(report: Report) -> Iterator[str]:
 def _checks(report: Report) -> Iterator[str]:
     for found in report.overlap:
         (key, lines), title = _by_arm(found.treatment, found.curves), "Share of each arm"
-        axis, tenths = f"estimated chance of {found.chance_of}", [k / 10 + 0.05 for k in range(10)]
+        axis, tenths = f"estimated chance of {found.chance_of}", [k / 10 for k in range(11)]
         yield _figure(
             f"Overlap of {found.treatment}", key, charts.lines(title, axis, tenths, lines)
         )

@@ -59,7 +59,7 @@ class Curves(BaseModel):
 
 
 class Overlap(BaseModel):
-    """Each arm's shares by tenth of the estimated chance of the arm `chance_of`."""
+    """Each arm's shares whose estimated chance of `chance_of` rounds to 0, 0.1, and so on to 1."""
 
     treatment: str
     chance_of: str
