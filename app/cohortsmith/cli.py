@@ -3,37 +3,51 @@
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 from pydantic import ValidationError
-from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from cohortsmith import __version__
+from cohortsmith.commands import analysis, datasets, fitting, registry, sampling
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.registry.callers import Role
-from cohortsmith.registry.database import Database
-from cohortsmith.registry.keys import Keys
-from cohortsmith.registry.migrate import migrate
-from cohortsmith.settings import Settings
+
+if TYPE_CHECKING:
+    from cohortsmith.registry.database import Database
+    from cohortsmith.registry.keys import Keys
+    from cohortsmith.settings import Settings
+
+_RUNNING, _USING = "Run a server", "Use a server"
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 keys = typer.Typer(no_args_is_help=True, help="Make, list and revoke API keys.")
-app.add_typer(keys, name="keys")
+app.add_typer(keys, name="keys", rich_help_panel=_RUNNING)
 
 DataDir = Annotated[
     Path | None, typer.Option(help="Default: COHORTSMITH_DATA_DIR, or ./cohortsmith-data.")
 ]
 
 
-def _settings(data_dir: Path | None) -> Settings:
+def _settings(data_dir: Path | None) -> "Settings":
+    from cohortsmith.settings import Settings
+
     return Settings() if data_dir is None else Settings(data_dir=data_dir)
 
 
-def _migrated(data_dir: Path | None) -> Database:
+def _migrated(data_dir: Path | None) -> "Database":
+    from cohortsmith.registry.database import Database
+    from cohortsmith.registry.migrate import migrate
+
     database = Database(_settings(data_dir))
     migrate(database)
     return database
+
+
+def _keys(data_dir: Path | None) -> "Keys":
+    from cohortsmith.registry.keys import Keys
+
+    return Keys(_migrated(data_dir))
 
 
 def _show_version(wanted: bool) -> None:
@@ -51,7 +65,7 @@ def _root(
     """Synthetic trial data whose reported effects are true of its rows."""
 
 
-@app.command()
+@app.command(rich_help_panel=_RUNNING)
 def serve(
     host: str = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
@@ -67,7 +81,7 @@ def serve(
     launcher.serve(_settings(data_dir), host, port, example=example, with_worker=not no_worker)
 
 
-@app.command()
+@app.command(rich_help_panel=_RUNNING)
 def worker(data_dir: DataDir = None) -> None:
     """Run one more Celery worker."""
     from cohortsmith.launcher import WORKER_COMMAND
@@ -82,14 +96,14 @@ def worker(data_dir: DataDir = None) -> None:
     )
 
 
-@app.command("migrate")
+@app.command("migrate", rich_help_panel=_RUNNING)
 def migrate_command(data_dir: DataDir = None) -> None:
     """Bring the database up to date."""
     _migrated(data_dir)
     print("The database is up to date.")
 
 
-@app.command()
+@app.command(rich_help_panel=_RUNNING)
 def verify(data_dir: DataDir = None) -> None:
     """Check that storage holds every dataset and model that the database names."""
     from cohortsmith.registry.registry import Registry
@@ -107,13 +121,13 @@ def create_key(
     data_dir: DataDir = None,
 ) -> None:
     """Print a new key. It cannot be shown again."""
-    print(Keys(_migrated(data_dir)).create(role, name))
+    print(_keys(data_dir).create(role, name))
 
 
 @keys.command("list")
 def list_keys(data_dir: DataDir = None) -> None:
     """Show each key's id, role, date, state and name."""
-    for key in Keys(_migrated(data_dir)).all():
+    for key in _keys(data_dir).all():
         state = "revoked" if key.revoked_at else "active"
         print(key.id, f"{key.role:7}", key.created_at.date(), f"{state:7}", key.name or "")
 
@@ -123,7 +137,23 @@ def revoke_key(
     key: Annotated[str, typer.Argument(help="The key, or its id.")], data_dir: DataDir = None
 ) -> None:
     """Revoke a key, for new requests and for those in progress."""
-    Keys(_migrated(data_dir)).revoke(key)
+    _keys(data_dir).revoke(key)
+
+
+for command in (
+    datasets.upload,
+    fitting.fit,
+    fitting.derive,
+    sampling.sample,
+    analysis.effects,
+    analysis.margins,
+    registry.models,
+    datasets.datasets,
+    registry.jobs,
+    registry.export,
+    registry.import_,
+):
+    app.command(command.__name__.rstrip("_"), rich_help_panel=_USING)(command)
 
 
 def _fail(message: str) -> NoReturn:
@@ -142,15 +172,23 @@ def main() -> None:
                 for e in error.errors()
             )
         )
-    except DBAPIError as error:
+    except OSError as error:
+        _fail(f"{error.strerror}: {error.filename}. Check --data-dir.")
+    except Exception as error:
+        _fail_if_of_database(error)
+        raise
+
+
+def _fail_if_of_database(error: Exception) -> None:
+    from sqlalchemy.exc import ArgumentError, DBAPIError
+
+    if isinstance(error, DBAPIError):
         _fail(
             f"The database failed: {str(error.orig).splitlines()[0]}. Check "
             "COHORTSMITH_DATABASE_URL."
         )
-    except ArgumentError:
+    if isinstance(error, ArgumentError):
         _fail(
             "COHORTSMITH_DATABASE_URL is not a database URL. Write "
             "postgresql://USER:PASSWORD@HOST/NAME."
         )
-    except OSError as error:
-        _fail(f"{error.strerror}: {error.filename}. Check --data-dir.")

@@ -1,0 +1,93 @@
+"""The keyword arguments of requests. They are the API's fields, and the server checks them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from cohortsmith.spec.base import ColumnType, Level
+
+Intervention = Mapping[str, Level | Sequence[Level] | Mapping[str, str]]
+
+
+class ReadFields(TypedDict, total=False):
+    sheet: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: int | str | None
+    dates: str | None
+    missing: Sequence[str] | None
+    value_labels: bool | None
+
+
+class FitFields(TypedDict, total=False):
+    """The study's fields, then those of the fit itself."""
+
+    treatments: Sequence[str]
+    outcomes: Sequence[str]
+    covariates: Sequence[str]
+    modifiers: Sequence[str]
+    early_treatments: Sequence[str]
+    baseline: Sequence[str] | None
+    subject: str | None
+    visit: str | None
+    visits: Sequence[float] | None
+    event: Mapping[str, Any] | None
+    reference: Mapping[str, Level]
+    types: Mapping[str, ColumnType]
+    levels: Mapping[str, Sequence[Level]]
+    where: str | None
+    seed: int | None
+    training: Mapping[str, Any] | None
+    description: str | None
+
+
+class DeriveFields(TypedDict, total=False):
+    model: str | None
+    margin: Mapping[str, Mapping[str, Any]] | None
+    assignment: Mapping[str, Any] | None
+    dependence: Mapping[str, Any] | None
+    population: Mapping[str, str] | None
+    seed: int | None
+    description: str | None
+
+
+class _PopulationFields(TypedDict, total=False):
+    given: str | None
+    at: Mapping[str, Level] | None
+
+
+class SampleFields(_PopulationFields, total=False):
+    n: int | None
+    seed: int | None
+    offset: int | None
+    do: Intervention | None
+    potential_outcomes: Mapping[str, Intervention] | None
+    extras: Sequence[str] | None
+    columns: Sequence[str] | None
+    censoring: bool | None
+    parameters: Mapping[str, Level] | None  # a benchmark's
+
+
+class _AnalysisFields(_PopulationFields, total=False):
+    outcomes: Sequence[str] | None
+    times: Sequence[Level] | None
+    level: float | None
+    quantiles: Sequence[float] | None
+
+
+class MarginsFields(_AnalysisFields, total=False):
+    do: Intervention | Sequence[Intervention] | None
+
+
+class EffectsFields(_AnalysisFields, total=False):
+    treated: Intervention | None
+    control: Intervention | None
+    measure: str | None
+
+
+class PowerFields(TypedDict, total=False):
+    replicates: int | None
+    alpha: float | None
+    analysis: Literal["unadjusted", "adjusted"] | None
+    allocation: Mapping[str, float] | None
+    seed: int | None

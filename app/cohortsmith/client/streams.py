@@ -1,0 +1,85 @@
+"""Reads streamed tables."""
+
+import io
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+import httpx
+
+from cohortsmith.client.errors import IncompleteError
+from cohortsmith.client.records import Download
+
+if TYPE_CHECKING:
+    import polars as pl
+
+# The last bytes of a whole table.
+ENDINGS = {
+    "csv": b"\n",
+    "ndjson": b"\n",
+    "arrow": b"\xff\xff\xff\xff\0\0\0\0",
+    "parquet": b"PAR1",
+}
+
+
+def describe(response: httpx.Response, size: int) -> Download:
+    header = response.headers.get
+    return Download(
+        model=header("x-model"),
+        seed=header("x-seed"),
+        privacy_scope=header("x-privacy-scope"),
+        size=size,
+    )
+
+
+class Batches:
+    """A cohort as Polars DataFrames, one after another. `model` and `seed` give it again.
+
+    It raises IncompleteError if the stream is cut. To stop early, use it in a `with` block.
+    """
+
+    def __init__(self, response: httpx.Response, chunks: Iterator[bytes]) -> None:
+        about = describe(response, 0)
+        self.model, self.seed, self.privacy_scope = about.model, about.seed, about.privacy_scope
+        self._response, self._frames = response, _frames(chunks)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> "pl.DataFrame":
+        return next(self._frames)
+
+    def close(self) -> None:
+        self._response.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _frames(chunks: Iterator[bytes]) -> Iterator["pl.DataFrame"]:
+    import polars as pl
+    import pyarrow as pa
+
+    file = io.BufferedReader(_ChunkReader(chunks))
+    try:
+        for batch in pa.ipc.open_stream(file):
+            yield pl.DataFrame(batch)
+    except (pa.ArrowInvalid, OSError):
+        raise IncompleteError from None
+    file.read()  # Arrow stops at its own marker, before the stream's ending is checked
+
+
+class _ChunkReader(io.RawIOBase):
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._left = chunks, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._left = self._left or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._left))
+        buffer[:size], self._left = self._left[:size], self._left[size:]
+        return size

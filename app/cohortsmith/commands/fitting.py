@@ -1,0 +1,170 @@
+"""Commands that make versions."""
+
+from typing import Annotated, Any
+
+import typer
+
+from cohortsmith.client import Client, Job
+from cohortsmith.client.transport import stated
+from cohortsmith.commands.datasets import source
+from cohortsmith.commands.options import (
+    AsJson,
+    Description,
+    Many,
+    NoWait,
+    Ref,
+    Seed,
+    Timeout,
+    document,
+    invalid,
+    names,
+    numbers,
+    pairs,
+    several,
+)
+from cohortsmith.commands.output import print_made, warn
+from cohortsmith.commands.session import Key, Url, connected, finished
+
+
+def _json(help: str) -> Any:
+    return typer.Option(help=help, metavar="JSON|FILE")
+
+
+def fit(
+    data: Annotated[str, typer.Argument(help="A dataset's id, a file, or - for standard input.")],
+    model: Annotated[str, typer.Option(help="The name that gets a new version.")],
+    treatments: Annotated[Many, several("Arms or doses.")] = None,
+    outcomes: Annotated[Many, several("Optional beside an event.")] = None,
+    covariates: Annotated[Many, several("They should hold every confounder.")] = None,
+    modifiers: Annotated[Many, several("Covariates that the effect may depend on.")] = None,
+    early_treatments: Annotated[Many, several("Those that come before the covariates.")] = None,
+    baseline: Annotated[Many, several("Covariates fixed before any treatment.")] = None,
+    subject: Annotated[str | None, typer.Option(help="The column of subjects' ids.")] = None,
+    visit: Annotated[str | None, typer.Option(help="The column of visits' times.")] = None,
+    visits: Annotated[Many, several("A schedule for irregular times.", "0,6,12")] = None,
+    event_status: Annotated[str | None, typer.Option(help="The event's status column.")] = None,
+    event_value: Annotated[str | None, typer.Option(help="The status that means it.")] = None,
+    event_time: Annotated[str | None, typer.Option(help="The column of its time.")] = None,
+    event_competing: Annotated[Many, several("Statuses of competing events.")] = None,
+    reference: Annotated[Many, several("A column's reference level.", "COLUMN=LEVEL")] = None,
+    types: Annotated[Many, several("Overrides a detected type.", "COLUMN=TYPE")] = None,
+    where: Annotated[str | None, typer.Option(help="Selects the rows to use.")] = None,
+    study: Annotated[str | None, _json("A whole study, which other options override.")] = None,
+    training: Annotated[str | None, _json("Never needed for a good fit.")] = None,
+    seed: Seed = None,
+    description: Description = None,
+    no_wait: NoWait = False,
+    timeout: Timeout = None,
+    as_json: AsJson = False,
+    url: Url = None,
+    key: Key = None,
+) -> None:
+    """Fit a model, and print the new version's ref."""
+    with connected(url, key) as client:
+        fields = document(study, "--study")
+        if mistaken := fields.keys() & {"data", "model", "self"}:
+            raise invalid(f"--study takes a study's own fields, and {mistaken.pop()!r} is not one.")
+        event = {
+            "status": event_status,
+            "value": event_value,
+            "time": event_time,
+            "competing": names(event_competing),
+        }
+        chosen = {
+            "treatments": names(treatments),
+            "outcomes": names(outcomes),
+            "covariates": names(covariates),
+            "modifiers": names(modifiers),
+            "early_treatments": names(early_treatments),
+            "baseline": names(baseline),
+            "subject": subject,
+            "visit": visit,
+            "visits": names(visits),
+            "event": stated(event) or None,
+            "reference": pairs(reference, "--reference"),
+            "types": pairs(types, "--types"),
+            "where": where,
+            "training": document(training, "--training") or None,
+            "seed": seed,
+            "description": description,
+        }
+        job = client.start_fit(_dataset(client, data), model, **(fields | stated(chosen)))
+        _print_version(client, job, no_wait, timeout, as_json)
+
+
+def derive(
+    ref: Ref,
+    model: Annotated[str | None, typer.Option(help="Default: the parent's name.")] = None,
+    effect: Annotated[Many, several("Against the reference arm.", "OUTCOME=VALUE")] = None,
+    measure: Annotated[
+        str, typer.Option(help="Of --effect: difference, ratio, odds_ratio or hazard_ratio.")
+    ] = "difference",
+    margin: Annotated[str | None, _json("Margins by outcome, as the API takes them.")] = None,
+    randomize: Annotated[Many, several("An arm's probability.", "ARM=SHARE")] = None,
+    treatment: Annotated[
+        str | None, typer.Option(help="For --effect and --randomize, if there are several.")
+    ] = None,
+    assignment_strength: Annotated[
+        float | None, typer.Option(help="0 ignores the covariates; 1 is as fitted.")
+    ] = None,
+    dependence_strength: Annotated[
+        float | None, typer.Option(help="Of outcomes on covariates, from 0 to 1 (as fitted).")
+    ] = None,
+    correlations: Annotated[Many, several("With the outcome.", "COVARIATE=VALUE")] = None,
+    population: Annotated[
+        str | None, typer.Option(help="A dataset's id or a file, to learn covariates from.")
+    ] = None,
+    seed: Seed = None,
+    description: Description = None,
+    no_wait: NoWait = False,
+    timeout: Timeout = None,
+    as_json: AsJson = False,
+    url: Url = None,
+    key: Key = None,
+) -> None:
+    """Set an effect or replace another part of a version, and print the new version's ref."""
+    with connected(url, key) as client:
+        margins = document(margin, "--margin")
+        for outcome, value in (numbers(effect, "--effect") or {}).items():
+            if outcome in margins:
+                raise invalid(f"Both --effect and --margin name {outcome!r}. Use one.")
+            margins[outcome] = stated({"measure": measure, "value": value, "treatment": treatment})
+        assignment = {
+            "randomize": numbers(randomize, "--randomize"),
+            "treatment": treatment if randomize else None,
+            "strength": assignment_strength,
+        }
+        dependence = {
+            "correlations": numbers(correlations, "--correlations"),
+            "strength": dependence_strength,
+        }
+        job = client.start_derive(
+            ref,
+            model=model,
+            margin=margins,
+            assignment=stated(assignment) or None,
+            dependence=stated(dependence) or None,
+            population={"dataset": _dataset(client, population)} if population else None,
+            seed=seed,
+            description=description,
+        )
+        _print_version(client, job, no_wait, timeout, as_json)
+
+
+def _dataset(client: Client, data: str) -> str:
+    """A file is uploaded, and what reading it found is not left unsaid."""
+    id = client.dataset_id(source(data))
+    if id != data:
+        warn(client.dataset(id).warnings)
+    return id
+
+
+def _print_version(
+    client: Client, job: Job, no_wait: bool, timeout: float | None, as_json: bool
+) -> None:
+    if no_wait:
+        print_made(job, job.id, as_json)
+        return
+    version = client.version((finished(client, job, timeout).result or {})["model"])
+    warn(version.warnings)
+    print_made(version, version.ref, as_json)
