@@ -8,7 +8,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 
 from cohortsmith import __version__
-from cohortsmith.api import analysis, audit, operations
+from cohortsmith.api import analysis, audit, console, operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
 from cohortsmith.api.limits import LimitMiddleware, take_turn
@@ -57,6 +57,7 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
         responses = TABLES_TOO if router is analysis.router else None
         app.include_router(router, dependencies=dependencies, responses=responses)
     app.include_router(operations.router)
+    app.include_router(console.router)
     install_handlers(app)
     _add_middleware(app, registry, on_loopback)
     _label_problems(app.openapi())

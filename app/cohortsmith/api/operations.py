@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
-from starlette.responses import PlainTextResponse, RedirectResponse
+from starlette.responses import PlainTextResponse
 
 from cohortsmith import __version__
 from cohortsmith.api.dependencies import TheRegistry
@@ -14,11 +14,6 @@ router = APIRouter(tags=["operations"])
 
 # The middleware checks keys; this only tells the OpenAPI document about them.
 BEARER = Depends(HTTPBearer(auto_error=False))
-
-
-@router.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
-    return RedirectResponse("docs")
 
 
 @router.get("/healthz")

@@ -1,0 +1,109 @@
+// The table in which each column gets a type and a role.
+
+import { abridged, el, figure, hint, select, table } from "./dom.js";
+
+const TYPES = [
+  "continuous", "integer", "binary", "categorical", "ordinal", "date", "identifier", "text", "constant",
+];
+const ROLES = [
+  ["", "not used"],
+  ["treatment", "treatment"],
+  ["outcome", "outcome"],
+  ["covariate", "covariate"],
+  ["modifier", "effect modifier"],
+  ["subject", "subject"],
+  ["visit", "visit"],
+  ["status", "event status"],
+  ["time", "event time"],
+  ["baseline", "baseline covariate"],
+  ["early", "early treatment"],
+];
+const FOR_ONE_COLUMN = ["subject", "visit", "status", "time"];
+
+function roleIn(study, name) {
+  const holders = {
+    early: study.early_treatments,
+    treatment: study.treatments,
+    modifier: study.modifiers,
+    baseline: study.baseline,
+    covariate: study.covariates,
+    status: [study.event?.status],
+    time: [study.event?.time],
+    outcome: study.outcomes,
+    subject: [study.subject],
+    visit: [study.visit],
+  };
+  return Object.keys(holders).find((role) => holders[role]?.includes(name)) ?? "";
+}
+
+function values({ levels, min, max, problem }) {
+  if (problem) return problem;
+  if (levels) return abridged(levels);
+  return min == null ? "" : `${figure(min)} to ${figure(max)}`;
+}
+
+export class Columns {
+  constructor(dataset, study, onChange) {
+    this.onChange = onChange;
+    this.entries = dataset.columns.map((column) => {
+      const { name } = column;
+      const type = select(TYPES, study.types?.[name] ?? column.type, { "aria-label": `Type of ${name}` });
+      const role = select(ROLES, roleIn(study, name), { "aria-label": `Role of ${name}` });
+      const cells = [hint(values(column)), column.missing ? figure(column.missing) : "none", type, role];
+      const title = el("th", { scope: "row" }, name, column.label && hint(column.label));
+      const node = el("tr", { onchange: () => this.changed() }, title, cells.map((cell) => el("td", {}, cell)));
+      return { column, type, role, node };
+    });
+    this.node = table(["Column", "Values", "Missing", "Type", "Role"], this.entries.map(({ node }) => node));
+    this.node.classList.add("columns");
+  }
+
+  changed() {
+    for (const { role } of this.entries) role.classList.toggle("used", role.value !== "");
+    this.onChange();
+  }
+
+  with(...roles) {
+    return this.entries.filter(({ role }) => roles.includes(role.value)).map(({ column }) => column);
+  }
+
+  useTheRest() {
+    for (const { column, type, role } of this.entries) {
+      const usable = !column.problem && !["identifier", "text", "constant"].includes(type.value);
+      if (usable && !role.value) role.value = "covariate";
+    }
+    this.changed();
+  }
+
+  /** The study's roles and types. */
+  study() {
+    const names = (...roles) => this.with(...roles).map(({ name }) => name);
+    for (const [role, text] of ROLES) {
+      if (FOR_ONE_COLUMN.includes(role) && names(role).length > 1) {
+        throw new Error(`Only one column can be the ${text}, but these are: ${abridged(names(role))}.`);
+      }
+    }
+    if (!names("treatment", "early").length) throw new Error("Give a column the role of treatment.");
+    const retyped = this.entries.filter(({ column, type, role }) => role.value && type.value !== column.type);
+    return {
+      treatments: names("treatment", "early"),
+      early_treatments: names("early"),
+      outcomes: names("outcome"),
+      covariates: names("covariate", "modifier", "baseline"),
+      modifiers: names("modifier"),
+      baseline: names("baseline").length ? names("baseline", "modifier") : undefined,
+      subject: names("subject")[0],
+      visit: names("visit")[0],
+      types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
+    };
+  }
+
+  /** Marks the columns that the server's faults point at. */
+  mark(faults, order) {
+    const named = faults.flatMap(({ loc }) => [
+      loc.slice(1).reduce((part, key) => part?.[key], order),
+      ["types", "reference"].includes(loc[2]) && loc[3],
+    ]);
+    for (const { column, node } of this.entries) node.classList.toggle("faulty", named.includes(column.name));
+  }
+}

@@ -1,0 +1,98 @@
+// Downloads a cohort, and writes the curl line that gives the same file.
+
+import { modelPath, request, wholeBody } from "./api.js";
+import {
+  button, card, check, el, Feedback, field, fields, figure, form, more, row, save, select, submit, typed,
+} from "./dom.js";
+import { currentKey } from "./key.js";
+
+// The last bytes of a whole file.
+const ENDINGS = { csv: "\n", parquet: "PAR1", ndjson: "\n", arrow: "\0\0\0\0" };
+
+const quoted = (text) => (/^[\w@.:/-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+
+// Escaped as JSON, so that nothing pasted into a terminal is a control character.
+const asciiJson = (value) =>
+  JSON.stringify(value).replace(/[^ -~]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
+/** The key stays out of it, and a cut stream never gets the file's name. */
+function curlLine(path, json, name) {
+  const key = currentKey() ? ' -H "Authorization: Bearer $COHORTSMITH_KEY"' : "";
+  const [url, part] = [quoted(location.origin + path), quoted(`${name}.part`)];
+  return `curl -fsS${key} ${url} -d ${quoted(asciiJson(json))} -o ${part} && mv ${part} ${quoted(name)}`;
+}
+
+export function downloadCard({ ref, name, version, study, arms }) {
+  const path = modelPath(ref, "/samples");
+  const n = el("input", { value: 1000, inputmode: "numeric" });
+  const seed = el("input", { value: 1, inputmode: "numeric", placeholder: "drawn" });
+  const format = select(Object.keys(ENDINGS));
+  const given = el("input", { placeholder: "age >= 65" });
+  const censoring = el("input", { type: "checkbox", checked: true });
+  const settings = study.treatments.map((treatment) => [
+    treatment,
+    arms.get(treatment) ? select([["", "as usual"], ...arms.get(treatment)]) : el("input", { placeholder: "as usual" }),
+  ]);
+  const [feedback, curl] = [new Feedback(), el("pre", { "aria-label": "curl line" })];
+  let stopping = null;
+  const stop = button("Stop", () => stopping.abort());
+  const fileName = () => `${name}-${version}.${format.value}`;
+
+  function order() {
+    const fixed = settings.filter(([, { value }]) => value).map(([treatment, { value }]) => [treatment, value]);
+    return {
+      n: typed(n.value),
+      seed: typed(seed.value),
+      format: format.value,
+      do: fixed.length ? Object.fromEntries(fixed) : undefined,
+      given: given.value.trim() || undefined,
+      censoring: censoring.checked && undefined,
+    };
+  }
+
+  async function download() {
+    const [json, file, { signal }] = [order(), fileName(), (stopping = new AbortController())];
+    stop.hidden = false;
+    try {
+      const response = await request(path, { json, signal });
+      const onBytes = (size) => feedback.say(`${figure(size / 1e6)} MB so far…`);
+      save(await wholeBody(response, { ending: ENDINGS[json.format], onBytes, signal }), file);
+      return `Saved ${file}, with seed ${response.headers.get("x-seed")}.`;
+    } finally {
+      stop.hidden = true;
+    }
+  }
+
+  async function copy() {
+    try {
+      await navigator.clipboard.writeText(curl.textContent);
+      feedback.say("Copied.");
+    } catch {
+      getSelection().selectAllChildren(curl); // plain HTTP has no clipboard, except on loopback
+      feedback.say("The line is selected. Press Ctrl+C or ⌘C.");
+    }
+  }
+
+  const node = card(
+    "Download a cohort",
+    form(
+      feedback,
+      "Sampling…",
+      download,
+      fields(
+        field("Subjects", n),
+        field("Seed", seed),
+        field("Format", format),
+        settings.map(([treatment, input]) => field(`Set ${treatment} to`, input)),
+      ),
+      more("Eligibility and dropout", fields(field("Only subjects with", given), check("Keep dropout", censoring))),
+      row(submit("Download"), button("Copy curl line", copy), stop),
+    ),
+    curl,
+  );
+  const refresh = () => (curl.textContent = curlLine(path, order(), fileName()));
+  node.addEventListener("input", refresh);
+  stop.hidden = true;
+  refresh();
+  return node;
+}

@@ -1,0 +1,63 @@
+// What is true of a version: its margins as plots, and its effects as a table.
+
+import { call, modelPath } from "./api.js";
+import { card, el, Feedback, field, figure, form, hint, row, select, stack, table, warnings } from "./dom.js";
+import { outcomeText, plot, settingText } from "./plot.js";
+
+export const measureOptions = (names) => names.map((name) => [name, name.replaceAll("_", " ")]);
+
+function effectsTable(effects) {
+  const timed = effects.some(({ time }) => time != null);
+  const cells = (effect) => [
+    outcomeText(effect),
+    ...(timed ? [figure(effect.time)] : []),
+    `${settingText(effect.treated)} against ${settingText(effect.control)}`,
+    el("strong", {}, figure(effect.estimate)),
+    effect.interval?.map(figure).join(" to ") ?? (effect.extrapolated ? "none: extrapolated" : "none"),
+  ];
+  return table(["Outcome", ...(timed ? ["Time"] : []), "Contrast", "Effect", "95% interval"], effects.map(cells));
+}
+
+export function effectsCard({ ref, study, margins, arms, warnings: known }, failure) {
+  const { treatments, event } = study;
+  const dose = treatments.length === 1 && !arms.get(treatments[0]) ? treatments[0] : null;
+  const byOutcome = [...Map.groupBy(margins, ({ outcome }) => outcome).values()];
+  const plots = byOutcome.map((entries) => plot(entries, { dose, visit: study.visit, alone: byOutcome.length === 1 }));
+
+  // The server contrasts arms by itself, but not doses or combinations.
+  const sides = dose || treatments.length > 1 ? [["treated", margins.at(-1)], ["control", margins[0]]] : [];
+  const settings = sides.flatMap(([side, margin]) =>
+    treatments.map((name) => {
+      const value = margin?.do[name];
+      return { side, name, input: arms.get(name) ? select(arms.get(name), value) : el("input", { value, size: 8 }) };
+    }),
+  );
+  const measures = ["difference", "ratio", "odds_ratio", ...(event ? ["hazard_ratio", "rmst_difference"] : [])];
+  const measure = select(measureOptions(measures));
+  const [feedback, result] = [new Feedback(), stack()];
+
+  async function compare() {
+    const json = { measure: measure.value };
+    for (const { side, name, input } of settings) json[side] = { ...json[side], [name]: input.value };
+    if (measures.indexOf(measure.value) > 2) json.outcomes = [event.status];
+    result.replaceChildren();
+    const answer = await call(modelPath(ref, "/effects"), { json });
+    const fresh = answer.warnings.filter(({ code }) => !known.some((warning) => warning.code === code));
+    result.append(effectsTable(answer.effects), warnings(fresh));
+  }
+
+  const controls = row(
+    settings.map(({ side, name, input }) => field(`${name}, ${side}`, input)),
+    field("Shown as", measure),
+    el("button", {}, "Compare"),
+  );
+  const node = card(
+    "Effects",
+    hint("These are the ground truth of this version's cohorts. Intervals are about the real population."),
+    el("div", { class: "plots" }, plots),
+    form(feedback, "Computing…", compare, result, controls),
+  );
+  if (failure) feedback.fail(failure);
+  else feedback.during("Computing…", compare);
+  return node;
+}

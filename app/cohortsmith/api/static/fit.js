@@ -1,0 +1,83 @@
+// The pages that lead from a file to a fitted model.
+
+import { call } from "./api.js";
+import { Columns } from "./columns.js";
+import {
+  button, card, el, Feedback, field, fields, figure, form, heading, hint, more, row, stack, submit,
+  typed, typedList, warnings,
+} from "./dom.js";
+import { follow, modelLink } from "./jobs.js";
+import { Questions } from "./study.js";
+import { uploadCard } from "./upload.js";
+
+export function newModelPage() {
+  const steps = stack();
+  const show = (dataset, study = {}) => {
+    steps.replaceChildren(...(dataset ? studyCards(dataset, study) : []));
+    steps.querySelector("h2")?.focus();
+  };
+  const lead = hint("Fit a causal model to a trial or a study. The effects that it reports are true of the cohorts that it makes.");
+  return el("div", { class: "stack narrow" }, el("div", {}, heading("New model"), lead), uploadCard(show), steps);
+}
+
+function suggestedName(file) {
+  const stem = file.replace(/\.[^.]*$/, "").replace(/[^A-Za-z0-9._-]+/g, "-");
+  return stem.replace(/^[._-]+|-+$/g, "").slice(0, 64) || "trial";
+}
+
+function studyCards(dataset, preset) {
+  const questions = new Questions(preset);
+  const columns = new Columns(dataset, preset, () => questions.update(columns));
+  const name = el("input", { value: suggestedName(dataset.name) });
+  const where = el("input", { placeholder: "age >= 18" });
+  const visits = el("input", { placeholder: "0, 6, 12", value: preset.visits?.join(", ") });
+  const seed = el("input", { value: 0, inputmode: "numeric" });
+  columns.changed();
+
+  async function start() {
+    const study = {
+      ...columns.study(),
+      ...questions.study(columns),
+      where: where.value.trim() || undefined,
+      visits: visits.value.trim() ? typedList(visits.value) : undefined,
+    };
+    const json = { dataset: dataset.id, model: name.value.trim(), seed: typed(seed.value), study };
+    columns.mark([], json);
+    const job = await call("/v1/fits", { json }).catch((error) => {
+      columns.mark(error.errors ?? [], json);
+      throw error;
+    });
+    location.hash = `job=${job.id}`;
+  }
+
+  return [
+    card(
+      "2. Columns and roles",
+      hint(
+        `${figure(dataset.rows)} rows. Check the types, then pick a treatment and an outcome or an event. `,
+        "If a subject has a row for each visit, pick the subject and the visit too. Unused columns are not modelled.",
+      ),
+      warnings(dataset.warnings),
+      columns.node,
+      row(button("Make the rest covariates", () => columns.useTheRest())),
+      questions.node,
+    ),
+    card(
+      "3. Fit",
+      form(
+        new Feedback(),
+        "Checking the study…",
+        start,
+        row(field("Model name", name), submit("Fit the model")),
+        more("Rows, schedule and seed", fields(field("Use rows where", where), field("Visit schedule", visits), field("Seed", seed))),
+      ),
+    ),
+  ];
+}
+
+export function jobPage(id) {
+  const feedback = new Feedback();
+  const place = card("Progress", hint("The fit goes on if you leave. This address leads back to it."), feedback.nodes);
+  feedback.during("", async () => location.replace(modelLink((await follow(id, place)).model)));
+  return el("div", { class: "stack narrow" }, heading("Fitting"), place, el("a", { href: "#" }, "Back to the study"));
+}
