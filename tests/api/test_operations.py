@@ -36,3 +36,19 @@ def test_an_oversized_body_is_refused_with_the_limit(api):
     chunked = api.post("/v1/fits", content=iter([b" " * 2**19] * 3))
     for response in (declared, chunked):
         assert "1,048,576 bytes" in problem(response, 413)["detail"]
+
+
+def test_the_console_needs_no_other_site_and_allows_no_inline_code(api):
+    page = api.get("/")
+    links = re.findall(r'(?:src|href)="([^"#]+)"', page.text)
+    assert "/console/main.js" in links
+    assert all(link.startswith("/") and api.get(link).status_code == 200 for link in links)
+    policy = page.headers["content-security-policy"]
+    assert policy.startswith("default-src 'none'")
+    assert "unsafe" not in policy
+    assert "script-src" not in api.get("/console/report.html").headers["content-security-policy"]
+
+
+def test_the_console_serves_only_its_own_files(api):
+    for path in ("absent.js", "..%2Fconsole.py", "%00"):
+        assert problem(api.get(f"/console/{path}"), 404)["code"] == "not_found"

@@ -11,6 +11,7 @@ from cohortsmith import __version__
 from cohortsmith.api import analysis, audit, console, operations
 from cohortsmith.api.access import AccessMiddleware
 from cohortsmith.api.bodies import BodyMiddleware
+from cohortsmith.api.examples import add_examples
 from cohortsmith.api.limits import LimitMiddleware, take_turn
 from cohortsmith.api.model_cache import model_loader
 from cohortsmith.api.observation import ObservationMiddleware
@@ -62,6 +63,7 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     _add_middleware(app, registry, on_loopback)
     _label_problems(app.openapi())
     _name_bounds(app.openapi())
+    add_examples(app.openapi())
     return app
 
 
