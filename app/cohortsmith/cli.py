@@ -9,7 +9,7 @@ import typer
 from pydantic import ValidationError
 
 from cohortsmith import __version__
-from cohortsmith.commands import analysis, datasets, fitting, registry, sampling
+from cohortsmith.commands import analysis, assessment, datasets, fitting, registry, sampling
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.registry.callers import Role
 
@@ -147,6 +147,8 @@ for command in (
     sampling.sample,
     analysis.effects,
     analysis.margins,
+    assessment.report,
+    assessment.power,
     registry.models,
     datasets.datasets,
     registry.jobs,

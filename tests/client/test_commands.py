@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from cohortsmith.cli import app
-from tests.client.support import ARM, DRUG, awkward_trial
+from tests.client.support import ARM, DRUG, STUDY, awkward_trial
 from tests.support.server import COMMAND, environment
 
 ESCAPED = DRUG.replace("\x1b", "\\x1b")
@@ -157,3 +157,22 @@ def test_rows_on_a_terminal_cannot_drive_it(embedded, version):
             shown += chunk
     os.close(ours)
     assert (shown.decode().count(ESCAPED), b"\x1b" in shown) == (2, False)
+
+
+def test_the_report_as_a_table_and_as_a_check(run, version):
+    scores = json.loads(run("report", version.ref, "--json").stdout)["scores"]
+    lines = run("report", version.ref).stdout.splitlines()[1:]
+    assert len(lines) == len(scores) > 3
+    assert all(
+        s["title"] in line and s["verdict"] in line for s, line in zip(scores, lines, strict=True)
+    )
+
+
+def test_a_report_without_real_rows_fails_the_check(run, client):
+    dataset = client.upload(awkward_trial(61))
+    made = client.fit(dataset, "unchecked", training={"max_steps": 20}, **STUDY)
+    client.delete_dataset(dataset)
+    run("export", made.ref, "-o", "unchecked.zip")
+    imported = run("import", "unchecked.zip", "--model", "unchecked").stdout.strip()
+    run("report", imported)
+    assert "warning" in run("report", imported, "--check", code=8).stderr

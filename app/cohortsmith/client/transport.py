@@ -133,7 +133,7 @@ class Transport:
         """A proxy can end a broken answer cleanly, so the format's own `ending` is required too."""
         tail = b""
         try:
-            if "x-model" not in response.headers and ending:
+            if "x-model" not in response.headers:
                 raise self._stranger()
             for chunk in response.iter_bytes():
                 tail = (tail + chunk[-8:])[-8:]

@@ -43,6 +43,7 @@ class Exit(IntEnum):
     JOB_FAILED = 5
     UNAVAILABLE = 6
     STILL_RUNNING = 7
+    FLAGGED = 8
     PIPE_CLOSED = 141
 
 
