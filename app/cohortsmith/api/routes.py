@@ -9,6 +9,8 @@ from cohortsmith.api import (
     fits,
     jobs,
     models,
+    power,
+    reports,
     samples,
 )
 
@@ -23,6 +25,8 @@ ROUTERS = [
         archives,
         samples,
         analysis,
+        reports,
+        power,
         benchmarks,
     )
 ]
