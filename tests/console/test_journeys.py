@@ -103,3 +103,21 @@ def test_faults_of_a_file_and_of_a_study_are_shown_in_place(page, embedded, api)
     expect(alert).to_be_in_viewport()
     expect(page.locator("tr.faulty th")).to_have_text("y")
     expect(page.get_by_text("Read <b>.csv.")).to_be_visible()
+
+
+def test_the_report_is_shown_with_its_styles_and_power_is_the_servers(page, embedded, api, ref):
+    page.goto(f"{embedded.url}/#model={ref}")
+    report = page.frame_locator("iframe").frame_locator("iframe")
+    expect(report.get_by_role("heading", level=1)).to_contain_text(ref)
+    expect(report.locator(".grid").first).to_have_css("display", "grid")
+    expect(report.locator("figcaption", has_text=ARM).first).to_be_attached()
+    assert report.locator("#injected").count() == 0
+    with page.expect_download() as download:
+        press(page, "Save the report")
+    assert download.value.path().read_text() == api.get(f"/v1/models/{ref}/report?format=html").text
+
+    page.get_by_label("Trial sizes").fill("6")
+    with page.expect_response("**/power") as started:
+        press(page, "Simulate trials")
+    (point,) = api.job(started.value.json(), wait=170)["result"]["power"]
+    expect(card(page, "Power").locator("tbody td").nth(1)).to_have_text(f"{point['power']:.1%}")

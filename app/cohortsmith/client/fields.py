@@ -85,7 +85,13 @@ class EffectsFields(_AnalysisFields, total=False):
     measure: str | None
 
 
-class PowerFields(TypedDict, total=False):
+class PowerFields(_PopulationFields, total=False):
+    outcome: str | None
+    treated: Intervention | None
+    control: Intervention | None
+    time: Level | None
+    summary: Literal["at_time", "mean"] | None
+    covariates: Sequence[str] | None
     replicates: int | None
     alpha: float | None
     analysis: Literal["unadjusted", "adjusted"] | None

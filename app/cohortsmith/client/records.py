@@ -127,6 +127,9 @@ class PowerEstimate(Record):
 
 
 class Power(Record):
+    model: str
+    outcome: str
+    test: str
     power: list[PowerEstimate]
     warnings: list[Notice] = []
 

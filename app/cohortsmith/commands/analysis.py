@@ -9,9 +9,11 @@ from cohortsmith.client import Effects, Margins
 from cohortsmith.commands.options import (
     AsJson,
     At,
+    Control,
     Given,
     Many,
     Ref,
+    Treated,
     intervention,
     names,
     pairs,
@@ -25,13 +27,12 @@ Outcomes = Annotated[Many, several("Default: all.")]
 Times = Annotated[Many, several("Default: every visit, or the end of follow-up.", "6,12")]
 Quantiles = Annotated[Many, several("Of the outcome.", "0.1,0.5")]
 Level = Annotated[float, typer.Option(help="Of the intervals.")]
-_SETTING = "COLUMN=VALUE"
 
 
 def effects(
     ref: Ref,
-    treated: Annotated[Many, several("Default: each arm.", _SETTING)] = None,
-    control: Annotated[Many, several("Default: the reference.", _SETTING)] = None,
+    treated: Treated = None,
+    control: Control = None,
     measure: Annotated[
         str,
         typer.Option(
@@ -64,7 +65,7 @@ def effects(
 
 def margins(
     ref: Ref,
-    do: Annotated[Many, several("One intervention. Default: each arm.", _SETTING)] = None,
+    do: Annotated[Many, several("One intervention. Default: each arm.", "COLUMN=VALUE")] = None,
     given: Given = None,
     at: At = None,
     outcomes: Outcomes = None,

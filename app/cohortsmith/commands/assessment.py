@@ -8,13 +8,19 @@ import typer
 from cohortsmith.client import Power
 from cohortsmith.commands.options import (
     AsJson,
+    At,
+    Control,
+    Given,
     Many,
     NoWait,
     Ref,
     Seed,
     Timeout,
+    Treated,
+    intervention,
     names,
     numbers,
+    pairs,
     several,
 )
 from cohortsmith.commands.output import note, print_json, print_made, print_table, warn
@@ -58,7 +64,19 @@ def power(
     replicates: Annotated[int | None, typer.Option(help="Trials of each size.")] = None,
     alpha: Annotated[float | None, typer.Option(help="Two-sided. Default: 0.05.")] = None,
     analysis: Annotated[str, typer.Option(help="unadjusted or adjusted.")] = "unadjusted",
-    allocation: Annotated[Many, several("Default: equal.", "ARM=SHARE")] = None,
+    covariates: Annotated[Many, several("To adjust for. Default: all before treatment.")] = None,
+    allocation: Annotated[Many, several("Of treated and of control.", "SIDE=WEIGHT")] = None,
+    outcome: Annotated[
+        str | None, typer.Option(help="Default: the event, or the only one.")
+    ] = None,
+    treated: Treated = None,
+    control: Control = None,
+    time: Annotated[str | None, typer.Option(help="Default: the last.")] = None,
+    summary: Annotated[
+        str | None, typer.Option(help="Of a repeated outcome: at_time or mean.")
+    ] = None,
+    given: Given = None,
+    at: At = None,
     seed: Seed = None,
     no_wait: NoWait = False,
     timeout: Timeout = None,
@@ -74,6 +92,14 @@ def power(
             "alpha": alpha,
             "analysis": analysis,
             "allocation": numbers(allocation, "--allocation"),
+            "covariates": names(covariates),
+            "outcome": outcome,
+            "treated": intervention(treated, "--treated"),
+            "control": intervention(control, "--control"),
+            "time": time,
+            "summary": summary,
+            "given": given,
+            "at": pairs(at, "--at"),
             "seed": seed,
         }
         job = client.start_power(ref, **order)
@@ -85,4 +111,5 @@ def power(
         if as_json:
             print_json(answer)
         else:
+            note(f"{answer.model}: {answer.test} of {answer.outcome}")
             print_table([dict(estimate) for estimate in answer.power])

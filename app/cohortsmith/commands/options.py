@@ -26,6 +26,8 @@ def several(help: str, metavar: str = "A,B") -> Any:
 
 
 At = Annotated[Many, several("Fixes a modifier.", "COLUMN=VALUE")]
+Treated = Annotated[Many, several("Default: what is not the reference.", "COLUMN=VALUE")]
+Control = Annotated[Many, several("Default: the reference.", "COLUMN=VALUE")]
 
 
 def invalid(message: str) -> ClientError:

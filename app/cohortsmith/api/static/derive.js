@@ -14,8 +14,7 @@ function measuresFor(outcome, { study, margins }) {
 
 export function deriveCard(model) {
   const { ref, study, arms } = model;
-  const outcomes = new Set([...(study.event ? [study.event.status] : []), ...study.outcomes]);
-  const outcome = select([...outcomes], null, { onchange: offerMeasures });
+  const outcome = select(model.outcomes, null, { onchange: offerMeasures });
   const treatment = select(study.treatments, null, { onchange: offerValues });
   const measure = select([]);
   const name = el("input", { value: `${model.name.replace(/-scenario$/, "").slice(0, 55)}-scenario` });
@@ -48,7 +47,7 @@ export function deriveCard(model) {
   offerValues();
   const node = card(
     "Set an effect",
-    hint("Makes a version with the same patients and your effect."),
+    hint("Makes a version like this one, with your effect."),
     form(
       new Feedback(),
       "",

@@ -18,27 +18,38 @@ function effectsTable(effects) {
   return table(["Outcome", ...(timed ? ["Time"] : []), "Contrast", "Effect", "95% interval"], effects.map(cells));
 }
 
-export function effectsCard({ ref, study, margins, arms, warnings: known }, failure) {
+/** Inputs for a treated and a control setting, if they are `needed`. */
+export function contrastFields({ study, margins, arms }, needed) {
+  const sides = needed ? [["treated", margins.at(-1)], ["control", margins[0]]] : [];
+  const settings = sides.flatMap(([side, margin]) =>
+    study.treatments.map((name) => {
+      const value = margin?.do[name];
+      const input = arms.get(name) ? select(arms.get(name), value) : el("input", { value, size: 8 });
+      return { side, name, input };
+    }),
+  );
+  const add = (chosen, { side, name, input }) => ({ ...chosen, [side]: { ...chosen[side], [name]: input.value } });
+  return {
+    nodes: settings.map(({ side, name, input }) => field(`${name}, ${side}`, input)),
+    chosen: () => settings.reduce(add, {}),
+  };
+}
+
+export function effectsCard(model, failure) {
+  const { ref, study, margins, arms, warnings: known } = model;
   const { treatments, event } = study;
   const dose = treatments.length === 1 && !arms.get(treatments[0]) ? treatments[0] : null;
   const byOutcome = [...Map.groupBy(margins, ({ outcome }) => outcome).values()];
   const plots = byOutcome.map((entries) => plot(entries, { dose, visit: study.visit, alone: byOutcome.length === 1 }));
 
   // The server contrasts arms by itself, but not doses or combinations.
-  const sides = dose || treatments.length > 1 ? [["treated", margins.at(-1)], ["control", margins[0]]] : [];
-  const settings = sides.flatMap(([side, margin]) =>
-    treatments.map((name) => {
-      const value = margin?.do[name];
-      return { side, name, input: arms.get(name) ? select(arms.get(name), value) : el("input", { value, size: 8 }) };
-    }),
-  );
+  const contrast = contrastFields(model, dose || treatments.length > 1);
   const measures = ["difference", "ratio", "odds_ratio", ...(event ? ["hazard_ratio", "rmst_difference"] : [])];
   const measure = select(measureOptions(measures));
   const [feedback, result] = [new Feedback(), stack()];
 
   async function compare() {
-    const json = { measure: measure.value };
-    for (const { side, name, input } of settings) json[side] = { ...json[side], [name]: input.value };
+    const json = { measure: measure.value, ...contrast.chosen() };
     if (measures.indexOf(measure.value) > 2) json.outcomes = [event.status];
     result.replaceChildren();
     const answer = await call(modelPath(ref, "/effects"), { json });
@@ -47,7 +58,7 @@ export function effectsCard({ ref, study, margins, arms, warnings: known }, fail
   }
 
   const controls = row(
-    settings.map(({ side, name, input }) => field(`${name}, ${side}`, input)),
+    contrast.nodes,
     field("Shown as", measure),
     el("button", {}, "Compare"),
   );

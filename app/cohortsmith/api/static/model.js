@@ -42,7 +42,9 @@ export function modelPage(wanted, signal) {
     page.append(...(version.description ? [hint(version.description)] : []), facts(version), warnings(version.warnings));
     // Without margins the page is poorer, but a cohort can still be had.
     const { margins = [], failure } = await call(modelPath(ref, "/margins"), { json: {}, signal }).catch((error) => ({ failure: error }));
-    const model = { ...version, ref, margins, arms: armsOf(version.study, margins) };
+    const { study } = version;
+    const outcomes = [...new Set([...(study.event ? [study.event.status] : []), ...study.outcomes])];
+    const model = { ...version, ref, margins, outcomes, arms: armsOf(study, margins) };
     const reading = stack(effectsCard(model, failure), reportCard(model, signal));
     page.append(el("div", { class: "split" }, reading, stack(deriveCard(model), downloadCard(model), powerCard(model))));
   });
