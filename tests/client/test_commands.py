@@ -52,7 +52,7 @@ def test_from_a_pipe_to_a_fit_with_visits_and_an_event(run):
     brief = ["--study", '{"treatments": ["x"]}', "--training", '{"max_steps": 20}']
     assert run("fit", dataset, "--model", "piped", *roles.split(), *brief).stdout == "piped@1\n"
     study = json.loads(run("models", "piped", "--json").stdout)["study"]
-    assert (study["visit"], study["event"]["value"]) == ("visit", 1)
+    assert (study["visit"], study["event"]["status"]) == ("visit", "y")
     risks = json.loads(
         run("margins", "piped", "--do", "x=[1,0]", "--times", "0,1", "--json").stdout
     )
@@ -82,7 +82,7 @@ def test_an_export_gives_the_same_rows_on_another_server(run, version, keyed):
     archive = run("export", version.name).stdout.strip()
     there = ["--url", keyed.url, "--key", keyed.keys["curator"]]
     assert run("import", archive, "--model", "moved", *there).stdout == "moved@1\n"
-    order = ["--seed", 1, "--do", f"{ARM}.rule=`age, years` > 60", "--json"]
+    order = ["--seed", 1, "--do", json.dumps({f"{ARM}.rule": "`age, years` > 60"}), "--json"]
     moved = run("sample", "moved", *order, *there).stdout
     assert moved == run("sample", version.ref, *order).stdout
     rows = pd.read_json(io.StringIO(moved), lines=True)
@@ -148,7 +148,7 @@ def test_a_closed_pipe_ends_it_quietly(embedded, version):
 
 def test_rows_on_a_terminal_cannot_drive_it(embedded, version):
     ours, theirs = pty.openpty()
-    command = [COMMAND, "sample", version.ref, "-n", "2", "--do", f"{ARM}={DRUG}"]
+    command = [COMMAND, "sample", version.ref, "-n", "2", "--do", json.dumps({ARM: DRUG})]
     subprocess.run(command, env=environment(url=embedded.url), stdout=theirs, check=True)
     os.close(theirs)
     shown = b""

@@ -79,7 +79,9 @@ def test_a_dropped_file_with_visits_and_an_event(page, embedded, api):
 
     page.get_by_label("Effect of 1 against 0").fill("0.8")
     study = body(api.get("/v1/models/dropped"))["study"]
-    assert (study["subject"], study["visit"], study["event"]["value"]) == ("id", "visit", 1)
+    assert (study["subject"], study["visit"], study["event"]["status"]) == ("id", "visit", "y")
+    real, made = pd.read_csv(io.StringIO(rows)), api.rows("dropped", n=4000)
+    assert made["y"].mean() == pytest.approx(real["y"].mean(), abs=0.08)
     press(page, "Set the effect")
     expect(page.get_by_role("heading", name="dropped-scenario@1")).to_be_visible()
     effect = api.effects("dropped-scenario", measure="hazard_ratio")[-1]

@@ -67,7 +67,7 @@ def power(
     covariates: Annotated[Many, several("To adjust for. Default: all before treatment.")] = None,
     allocation: Annotated[Many, several("Of treated and of control.", "SIDE=WEIGHT")] = None,
     outcome: Annotated[
-        str | None, typer.Option(help="Default: the event, or the only one.")
+        str | None, typer.Option(help="Default: the event, or the one.")
     ] = None,
     treated: Treated = None,
     control: Control = None,

@@ -44,8 +44,10 @@ export async function call(path, options) {
 
 export async function everyItem(path) {
   const items = [];
-  for (let cursor = ""; cursor !== null; ) {
-    const page = await call(`${path}?limit=1000${cursor && `&cursor=${encodeURIComponent(cursor)}`}`);
+  for (let cursor = ""; cursor !== null;) {
+    const page = await call(
+      `${path}?limit=1000${cursor && `&cursor=${encodeURIComponent(cursor)}`}`,
+    );
     items.push(...page.items);
     cursor = page.next;
   }

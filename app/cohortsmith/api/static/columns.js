@@ -3,7 +3,15 @@
 import { abridged, el, figure, hint, select, table } from "./dom.js";
 
 const TYPES = [
-  "continuous", "integer", "binary", "categorical", "ordinal", "date", "identifier", "text", "constant",
+  "continuous",
+  "integer",
+  "binary",
+  "categorical",
+  "ordinal",
+  "date",
+  "identifier",
+  "text",
+  "constant",
 ];
 const ROLES = [
   ["", "not used"],
@@ -47,14 +55,29 @@ export class Columns {
     this.onChange = onChange;
     this.entries = dataset.columns.map((column) => {
       const { name } = column;
-      const type = select(TYPES, study.types?.[name] ?? column.type, { "aria-label": `Type of ${name}` });
+      const type = select(TYPES, study.types?.[name] ?? column.type, {
+        "aria-label": `Type of ${name}`,
+      });
       const role = select(ROLES, roleIn(study, name), { "aria-label": `Role of ${name}` });
-      const cells = [hint(values(column)), column.missing ? figure(column.missing) : "none", type, role];
+      const cells = [
+        hint(values(column)),
+        column.missing ? figure(column.missing) : "none",
+        type,
+        role,
+      ];
       const title = el("th", { scope: "row" }, name, column.label && hint(column.label));
-      const node = el("tr", { onchange: () => this.changed() }, title, cells.map((cell) => el("td", {}, cell)));
+      const node = el(
+        "tr",
+        { onchange: () => this.changed() },
+        title,
+        cells.map((cell) => el("td", {}, cell)),
+      );
       return { column, type, role, node };
     });
-    this.node = table(["Column", "Values", "Missing", "Type", "Role"], this.entries.map(({ node }) => node));
+    this.node = table(
+      ["Column", "Values", "Missing", "Type", "Role"],
+      this.entries.map(({ node }) => node),
+    );
     this.node.classList.add("columns");
   }
 
@@ -64,7 +87,9 @@ export class Columns {
   }
 
   with(...roles) {
-    return this.entries.filter(({ role }) => roles.includes(role.value)).map(({ column }) => column);
+    return this.entries
+      .filter(({ role }) => roles.includes(role.value))
+      .map(({ column }) => column);
   }
 
   useTheRest() {
@@ -80,11 +105,16 @@ export class Columns {
     const names = (...roles) => this.with(...roles).map(({ name }) => name);
     for (const [role, text] of ROLES) {
       if (FOR_ONE_COLUMN.includes(role) && names(role).length > 1) {
-        throw new Error(`Only one column can be the ${text}, but these are: ${abridged(names(role))}.`);
+        throw new Error(
+          `Only one column can be the ${text}, but these are: ${abridged(names(role))}.`,
+        );
       }
     }
-    if (!names("treatment", "early").length) throw new Error("Give a column the role of treatment.");
-    const retyped = this.entries.filter(({ column, type, role }) => role.value && type.value !== column.type);
+    if (!names("treatment", "early").length)
+      throw new Error("Give a column the role of treatment.");
+    const retyped = this.entries.filter(
+      ({ column, type, role }) => role.value && type.value !== column.type,
+    );
     return {
       treatments: names("treatment", "early"),
       early_treatments: names("early"),
@@ -104,6 +134,7 @@ export class Columns {
       loc.slice(1).reduce((part, key) => part?.[key], order),
       ["types", "reference"].includes(loc[2]) && loc[3],
     ]);
-    for (const { column, node } of this.entries) node.classList.toggle("faulty", named.includes(column.name));
+    for (const { column, node } of this.entries)
+      node.classList.toggle("faulty", named.includes(column.name));
   }
 }

@@ -1,7 +1,19 @@
 // Sets an effect: a new version whose margin is relative to the fitted reference arm.
 
 import { call, modelPath } from "./api.js";
-import { card, el, Feedback, field, fields, form, hint, row, select, submit, typed } from "./dom.js";
+import {
+  card,
+  el,
+  Feedback,
+  field,
+  fields,
+  form,
+  hint,
+  row,
+  select,
+  submit,
+  typed,
+} from "./dom.js";
 import { measureOptions } from "./effects.js";
 import { follow, modelLink } from "./jobs.js";
 
@@ -17,8 +29,11 @@ export function deriveCard(model) {
   const outcome = select(model.outcomes, null, { onchange: offerMeasures });
   const treatment = select(study.treatments, null, { onchange: offerValues });
   const measure = select([]);
-  const name = el("input", { value: `${model.name.replace(/-scenario$/, "").slice(0, 55)}-scenario` });
-  const [nameField, valueFields] = [field("Save as", name), fields()];
+  const name = el("input", {
+    size: 16,
+    value: `${model.name.replace(/-scenario$/, "").slice(0, 55)}-scenario`,
+  });
+  const valueFields = fields();
   let values = [];
 
   function offerMeasures() {
@@ -29,17 +44,28 @@ export function deriveCard(model) {
   function offerValues() {
     const reference = study.reference[treatment.value];
     const others = arms.get(treatment.value)?.filter((arm) => arm !== reference);
-    values = (others ?? [null]).map((arm) => ({ arm, input: el("input", { inputmode: "decimal" }) }));
-    const title = (arm) => (arm === null ? `Effect of a unit of ${treatment.value}` : `Effect of ${arm} against ${reference}`);
-    valueFields.replaceChildren(...values.map(({ arm, input }) => field(title(arm), input)), nameField);
+    values = (others ?? [null]).map((arm) => ({
+      arm,
+      input: el("input", { inputmode: "decimal" }),
+    }));
+    const title = (arm) =>
+      arm === null
+        ? `Effect of a unit of ${treatment.value}`
+        : `Effect of ${arm} against ${reference}`;
+    valueFields.replaceChildren(...values.map(({ arm, input }) => field(title(arm), input)));
   }
 
   async function derive() {
     const numbers = values.map(({ arm, input }) => [arm, typed(input.value)]);
-    if (numbers.some(([, number]) => typeof number !== "number")) throw new Error("Give each effect as a number, such as 0.8.");
+    if (numbers.some(([, number]) => typeof number !== "number"))
+      throw new Error("Give each effect as a number, such as 0.8.");
     const value = numbers.length > 1 ? Object.fromEntries(numbers) : numbers[0][1];
-    const margin = { [outcome.value]: { measure: measure.value, value, treatment: treatment.value } };
-    const job = await call(modelPath(ref, "/derive"), { json: { model: name.value.trim(), margin } });
+    const margin = {
+      [outcome.value]: { measure: measure.value, value, treatment: treatment.value },
+    };
+    const job = await call(modelPath(ref, "/derive"), {
+      json: { model: name.value.trim(), margin },
+    });
     location.hash = modelLink((await follow(job.id, node)).model);
   }
 
@@ -52,9 +78,13 @@ export function deriveCard(model) {
       new Feedback(),
       "",
       derive,
-      fields(field("Outcome", outcome), field("Measure", measure), study.treatments.length > 1 && field("Treatment", treatment)),
+      fields(
+        field("Outcome", outcome),
+        field("Measure", measure),
+        study.treatments.length > 1 && field("Treatment", treatment),
+      ),
       valueFields,
-      row(submit("Set the effect")),
+      row(field("Save as", name), submit("Set the effect")),
     ),
   );
   return node;

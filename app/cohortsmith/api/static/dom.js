@@ -31,25 +31,49 @@ export function field(label, control) {
 }
 
 export const card = (title, ...children) =>
-  el("section", { class: "card", "aria-label": title }, el("h2", { tabindex: -1 }, title), children);
+  el(
+    "section",
+    { class: "card", "aria-label": title },
+    el("h2", { tabindex: -1 }, title),
+    children,
+  );
 
 /** Each option is a value, or a pair of a value and its text. */
 export function select(options, chosen, attributes = {}) {
   const pairs = options.map((option) => (Array.isArray(option) ? option : [option, option]));
-  const option = ([value, text]) => el("option", { value: `${value}`, selected: value === chosen }, `${text}`);
+  const option = ([value, text]) =>
+    el("option", { value: `${value}`, selected: value === chosen }, `${text}`);
   return el("select", attributes, pairs.map(option));
 }
 
 export function table(titles, rows) {
   const body = rows.map((cells) =>
-    cells instanceof Node ? cells : el("tr", {}, cells.map((cell) => el("td", {}, cell))),
+    cells instanceof Node
+      ? cells
+      : el(
+          "tr",
+          {},
+          cells.map((cell) => el("td", {}, cell)),
+        ),
   );
-  const head = el("tr", {}, titles.map((title) => el("th", { scope: "col" }, title)));
-  return el("div", { class: "scroll" }, el("table", {}, el("thead", {}, head), el("tbody", {}, body)));
+  const head = el(
+    "tr",
+    {},
+    titles.map((title) => el("th", { scope: "col" }, title)),
+  );
+  return el(
+    "div",
+    { class: "scroll" },
+    el("table", {}, el("thead", {}, head), el("tbody", {}, body)),
+  );
 }
 
 export const warnings = (list) =>
-  el("div", { class: "messages" }, list.map(({ detail }) => el("p", { class: "warning" }, detail)));
+  el(
+    "div",
+    { class: "messages" },
+    list.map(({ detail }) => el("p", { class: "warning" }, detail)),
+  );
 
 /** The place, beside a control, where its progress and its faults appear. */
 export class Feedback {
@@ -104,11 +128,16 @@ export function typed(text) {
   return Math.abs(Number(text)) <= Number.MAX_SAFE_INTEGER ? Number(text) : text;
 }
 
-export const typedList = (text) => text.split(/[,\s]+/).filter(Boolean).map(typed);
+export const typedList = (text) =>
+  text
+    .split(/[,\s]+/)
+    .filter(Boolean)
+    .map(typed);
 
 export function figure(value) {
   if (typeof value !== "number") return `${value ?? ""}`;
-  const digits = Math.abs(value) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 };
+  const digits =
+    Math.abs(value) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 };
   return value.toLocaleString("en", digits);
 }
 

@@ -2,7 +2,21 @@
 
 import { modelPath, request, wholeBody } from "./api.js";
 import {
-  button, card, check, el, Feedback, field, fields, figure, form, more, row, save, select, submit, typed,
+  button,
+  card,
+  check,
+  el,
+  Feedback,
+  field,
+  fields,
+  figure,
+  form,
+  more,
+  row,
+  save,
+  select,
+  submit,
+  typed,
 } from "./dom.js";
 import { currentKey } from "./key.js";
 
@@ -13,7 +27,10 @@ const quoted = (text) => (/^[\w@.:/-]+$/.test(text) ? text : `'${text.replaceAll
 
 // Escaped as JSON, so that nothing pasted into a terminal is a control character.
 const asciiJson = (value) =>
-  JSON.stringify(value).replace(/[^ -~]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  JSON.stringify(value).replace(
+    /[^ -~]/g,
+    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
 
 /** The key stays out of it, and a cut stream never gets the file's name. */
 function curlLine(path, json, name) {
@@ -22,7 +39,8 @@ function curlLine(path, json, name) {
   return `curl -fsS${key} ${url} -d ${quoted(asciiJson(json))} -o ${part} && mv ${part} ${quoted(name)}`;
 }
 
-export function downloadCard({ ref, name, version, study, arms }) {
+/** `described` resolves once the treatments' arms are known. */
+export function downloadCard({ ref, name, version, study }, described) {
   const path = modelPath(ref, "/samples");
   const n = el("input", { value: 1000, inputmode: "numeric" });
   const seed = el("input", { value: 1, inputmode: "numeric", placeholder: "drawn" });
@@ -31,15 +49,24 @@ export function downloadCard({ ref, name, version, study, arms }) {
   const censoring = el("input", { type: "checkbox", checked: true });
   const settings = study.treatments.map((treatment) => [
     treatment,
-    arms.get(treatment) ? select([["", "as usual"], ...arms.get(treatment)]) : el("input", { placeholder: "as usual" }),
+    Object.hasOwn(study.reference, treatment)
+      ? select([["", "as usual"]])
+      : el("input", { placeholder: "as usual" }),
   ]);
+  described.then(({ arms }) => {
+    for (const [treatment, input] of settings) {
+      for (const arm of arms.get(treatment) ?? []) input.append(new Option(arm, arm));
+    }
+  });
   const [feedback, curl] = [new Feedback(), el("pre", { "aria-label": "curl line" })];
   let stopping = null;
   const stop = button("Stop", () => stopping.abort());
   const fileName = () => `${name}-${version}.${format.value}`;
 
   function order() {
-    const fixed = settings.filter(([, { value }]) => value).map(([treatment, { value }]) => [treatment, value]);
+    const fixed = settings
+      .filter(([, { value }]) => value)
+      .map(([treatment, { value }]) => [treatment, value]);
     return {
       n: typed(n.value),
       seed: typed(seed.value),
@@ -85,7 +112,10 @@ export function downloadCard({ ref, name, version, study, arms }) {
         field("Format", format),
         settings.map(([treatment, input]) => field(`Set ${treatment} to`, input)),
       ),
-      more("Eligibility and dropout", fields(field("Only subjects with", given), check("Keep dropout", censoring))),
+      more(
+        "Eligibility and dropout",
+        fields(field("Only subjects with", given), check("Keep dropout", censoring)),
+      ),
       row(submit("Download"), button("Copy curl line", copy), stop),
     ),
     curl,

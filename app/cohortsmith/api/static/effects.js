@@ -1,7 +1,20 @@
 // What is true of a version: its margins as plots, and its effects as a table.
 
 import { call, modelPath } from "./api.js";
-import { card, el, Feedback, field, figure, form, hint, row, select, stack, table, warnings } from "./dom.js";
+import {
+  card,
+  el,
+  Feedback,
+  field,
+  figure,
+  form,
+  hint,
+  row,
+  select,
+  stack,
+  table,
+  warnings,
+} from "./dom.js";
 import { outcomeText, plot, settingText } from "./plot.js";
 
 export const measureOptions = (names) => names.map((name) => [name, name.replaceAll("_", " ")]);
@@ -13,38 +26,59 @@ function effectsTable(effects) {
     ...(timed ? [figure(effect.time)] : []),
     `${settingText(effect.treated)} against ${settingText(effect.control)}`,
     el("strong", {}, figure(effect.estimate)),
-    effect.interval?.map(figure).join(" to ") ?? (effect.extrapolated ? "none: extrapolated" : "none"),
+    effect.interval?.map(figure).join(" to ") ??
+      (effect.extrapolated ? "none: extrapolated" : "none"),
   ];
-  return table(["Outcome", ...(timed ? ["Time"] : []), "Contrast", "Effect", "95% interval"], effects.map(cells));
+  return table(
+    ["Outcome", ...(timed ? ["Time"] : []), "Contrast", "Effect", "95% interval"],
+    effects.map(cells),
+  );
 }
 
 /** Inputs for a treated and a control setting, if they are `needed`. */
 export function contrastFields({ study, margins, arms }, needed) {
-  const sides = needed ? [["treated", margins.at(-1)], ["control", margins[0]]] : [];
+  const sides = needed
+    ? [
+        ["treated", margins.at(-1)],
+        ["control", margins[0]],
+      ]
+    : [];
   const settings = sides.flatMap(([side, margin]) =>
     study.treatments.map((name) => {
       const value = margin?.do[name];
-      const input = arms.get(name) ? select(arms.get(name), value) : el("input", { value, size: 8 });
+      const input = arms.get(name)
+        ? select(arms.get(name), value)
+        : el("input", { value, size: 8 });
       return { side, name, input };
     }),
   );
-  const add = (chosen, { side, name, input }) => ({ ...chosen, [side]: { ...chosen[side], [name]: input.value } });
+  const add = (chosen, { side, name, input }) => ({
+    ...chosen,
+    [side]: { ...chosen[side], [name]: input.value },
+  });
   return {
     nodes: settings.map(({ side, name, input }) => field(`${name}, ${side}`, input)),
     chosen: () => settings.reduce(add, {}),
   };
 }
 
-export function effectsCard(model, failure) {
-  const { ref, study, margins, arms, warnings: known } = model;
+export function effectsCard(model) {
+  const { ref, study, margins, failure, arms, warnings: known } = model;
   const { treatments, event } = study;
   const dose = treatments.length === 1 && !arms.get(treatments[0]) ? treatments[0] : null;
   const byOutcome = [...Map.groupBy(margins, ({ outcome }) => outcome).values()];
-  const plots = byOutcome.map((entries) => plot(entries, { dose, visit: study.visit, alone: byOutcome.length === 1 }));
+  const plots = byOutcome.map((entries) =>
+    plot(entries, { dose, visit: study.visit, alone: byOutcome.length === 1 }),
+  );
 
   // The server contrasts arms by itself, but not doses or combinations.
   const contrast = contrastFields(model, dose || treatments.length > 1);
-  const measures = ["difference", "ratio", "odds_ratio", ...(event ? ["hazard_ratio", "rmst_difference"] : [])];
+  const measures = [
+    "difference",
+    "ratio",
+    "odds_ratio",
+    ...(event ? ["hazard_ratio", "rmst_difference"] : []),
+  ];
   const measure = select(measureOptions(measures));
   const [feedback, result] = [new Feedback(), stack()];
 
@@ -53,18 +87,18 @@ export function effectsCard(model, failure) {
     if (measures.indexOf(measure.value) > 2) json.outcomes = [event.status];
     result.replaceChildren();
     const answer = await call(modelPath(ref, "/effects"), { json });
-    const fresh = answer.warnings.filter(({ code }) => !known.some((warning) => warning.code === code));
+    const fresh = answer.warnings.filter(
+      ({ code }) => !known.some((warning) => warning.code === code),
+    );
     result.append(effectsTable(answer.effects), warnings(fresh));
   }
 
-  const controls = row(
-    contrast.nodes,
-    field("Shown as", measure),
-    el("button", {}, "Compare"),
-  );
+  const controls = row(contrast.nodes, field("Shown as", measure), el("button", {}, "Compare"));
   const node = card(
     "Effects",
-    hint("These are the ground truth of this version's cohorts. Intervals are about the real population."),
+    hint(
+      "These are the ground truth of this version's cohorts. Intervals are about the real population.",
+    ),
     el("div", { class: "plots" }, plots),
     form(feedback, "Computing…", compare, result, controls),
   );

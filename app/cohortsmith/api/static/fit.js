@@ -3,8 +3,23 @@
 import { call } from "./api.js";
 import { Columns } from "./columns.js";
 import {
-  button, card, el, Feedback, field, fields, figure, form, heading, hint, more, row, stack, submit,
-  typed, typedList, warnings,
+  button,
+  card,
+  el,
+  Feedback,
+  field,
+  fields,
+  figure,
+  form,
+  heading,
+  hint,
+  more,
+  row,
+  stack,
+  submit,
+  typed,
+  typedList,
+  warnings,
 } from "./dom.js";
 import { follow, modelLink } from "./jobs.js";
 import { Questions } from "./study.js";
@@ -16,8 +31,16 @@ export function newModelPage() {
     steps.replaceChildren(...(dataset ? studyCards(dataset, study) : []));
     steps.querySelector("h2")?.focus();
   };
-  const lead = hint("Fit a causal model to a trial or a study. The effects that it reports are true of the cohorts that it makes.");
-  return el("div", { class: "stack narrow" }, el("div", {}, heading("New model"), lead), uploadCard(show), steps);
+  const lead = hint(
+    "Fit a causal model to a trial or a study. The effects that it reports are true of the cohorts that it makes.",
+  );
+  return el(
+    "div",
+    { class: "stack narrow" },
+    el("div", {}, heading("New model"), lead),
+    uploadCard(show),
+    steps,
+  );
 }
 
 function suggestedName(file) {
@@ -69,7 +92,14 @@ function studyCards(dataset, preset) {
         "Checking the study…",
         start,
         row(field("Model name", name), submit("Fit the model")),
-        more("Rows, schedule and seed", fields(field("Use rows where", where), field("Visit schedule", visits), field("Seed", seed))),
+        more(
+          "Rows, schedule and seed",
+          fields(
+            field("Use rows where", where),
+            field("Visit schedule", visits),
+            field("Seed", seed),
+          ),
+        ),
       ),
     ),
   ];
@@ -77,7 +107,17 @@ function studyCards(dataset, preset) {
 
 export function jobPage(id) {
   const feedback = new Feedback();
-  const place = card("Progress", hint("The fit goes on if you leave. This address leads back to it."), feedback.nodes);
+  const place = card(
+    "Progress",
+    hint("The fit goes on if you leave. This address leads back to it."),
+    feedback.nodes,
+  );
   feedback.during("", async () => location.replace(modelLink((await follow(id, place)).model)));
-  return el("div", { class: "stack narrow" }, heading("Fitting"), place, el("a", { href: "#" }, "Back to the study"));
+  return el(
+    "div",
+    { class: "stack narrow" },
+    heading("Fitting"),
+    place,
+    el("a", { href: "#" }, "Back to the study"),
+  );
 }

@@ -12,7 +12,9 @@ export async function follow(id, place) {
   const bar = el("progress", { max: 1, "aria-label": "Progress" });
   const stage = hint();
   const cancel = () =>
-    call(`${path}/cancel`, { method: "POST" }).catch((error) => (stage.textContent = error.message));
+    call(`${path}/cancel`, { method: "POST" }).catch(
+      (error) => (stage.textContent = error.message),
+    );
   const shown = el("div", { class: "messages" }, bar, stage, row(button("Cancel", cancel)));
   place.append(shown);
   try {
@@ -32,7 +34,9 @@ export async function follow(id, place) {
       if (job.state === "failed") throw new Problem(job.error);
       bar.value = job.progress;
       stage.textContent =
-        job.state === "queued" ? "Waiting for a worker" : `${Math.round(100 * job.progress)}% · ${job.stage}`;
+        job.state === "queued"
+          ? "Waiting for a worker"
+          : `${Math.round(100 * job.progress)}% · ${job.stage}`;
     }
   } finally {
     shown.remove();

@@ -2,7 +2,18 @@
 
 import { call, everyItem, modelPath } from "./api.js";
 import { deriveCard } from "./derive.js";
-import { abridged, card, el, Feedback, figure, heading, hint, stack, table, warnings } from "./dom.js";
+import {
+  abridged,
+  card,
+  el,
+  Feedback,
+  figure,
+  heading,
+  hint,
+  stack,
+  table,
+  warnings,
+} from "./dom.js";
 import { downloadCard } from "./download.js";
 import { effectsCard } from "./effects.js";
 import { modelLink } from "./jobs.js";
@@ -23,7 +34,11 @@ function facts({ study, lineage, privacy }) {
     ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],
     ["Privacy", PRIVACY[privacy.scope]],
   ].filter(([, value]) => value);
-  return el("dl", { class: "facts" }, listed.map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value))));
+  return el(
+    "dl",
+    { class: "facts" },
+    listed.map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value))),
+  );
 }
 
 /** The levels of each treatment that has a reference. The others are doses. */
@@ -33,20 +48,36 @@ function armsOf({ treatments, reference }, margins) {
   return new Map(known.map((name) => [name, levels(name)]));
 }
 
+async function describe(version, signal) {
+  const { ref, study } = version;
+  const asked = call(modelPath(ref, "/margins"), { json: {}, signal });
+  const { margins = [], failure } = await asked.catch((error) => ({ failure: error }));
+  const outcomes = [...new Set([...(study.event ? [study.event.status] : []), ...study.outcomes])];
+  return { ...version, margins, failure, outcomes, arms: armsOf(study, margins) };
+}
+
 export function modelPage(wanted, signal) {
   const [feedback, title] = [new Feedback(), heading(wanted)];
   const page = stack(title, feedback.nodes);
   feedback.during("Loading…", async () => {
     const version = await call(modelPath(wanted), { signal });
     const ref = (title.textContent = `${version.name}@${version.version}`);
-    page.append(...(version.description ? [hint(version.description)] : []), facts(version), warnings(version.warnings));
-    // Without margins the page is poorer, but a cohort can still be had.
-    const { margins = [], failure } = await call(modelPath(ref, "/margins"), { json: {}, signal }).catch((error) => ({ failure: error }));
-    const { study } = version;
-    const outcomes = [...new Set([...(study.event ? [study.event.status] : []), ...study.outcomes])];
-    const model = { ...version, ref, margins, outcomes, arms: armsOf(study, margins) };
-    const reading = stack(effectsCard(model, failure), reportCard(model, signal));
-    page.append(el("div", { class: "split" }, reading, stack(deriveCard(model), downloadCard(model), powerCard(model))));
+    page.append(
+      ...(version.description ? [hint(version.description)] : []),
+      facts(version),
+      warnings(version.warnings),
+    );
+    // Margins can be slow, and neither the report nor a cohort needs to wait for them.
+    const described = describe({ ...version, ref }, signal);
+    const waiting = ["Effects", "Set an effect", "Power"].map((name) =>
+      card(name, hint("Computing…")),
+    );
+    const reading = stack(waiting[0], reportCard({ ...version, ref }, signal));
+    const using = stack(waiting[1], downloadCard({ ...version, ref }, described), waiting[2]);
+    page.append(el("div", { class: "split" }, reading, using));
+    feedback.say("");
+    const model = await described;
+    [effectsCard, deriveCard, powerCard].forEach((make, k) => waiting[k].replaceWith(make(model)));
   });
   return page;
 }

@@ -2,7 +2,11 @@
 
 import { el, figure, svg } from "./dom.js";
 
-const WIDTH = 760, TOP = 10, RIGHT = 24, BOTTOM = 40, COLOURS = 6;
+const WIDTH = 760,
+  TOP = 10,
+  RIGHT = 24,
+  BOTTOM = 40,
+  COLOURS = 6;
 
 export const settingText = (setting) =>
   Object.entries(setting)
@@ -15,13 +19,17 @@ export const outcomeText = ({ outcome, outcome_level }) =>
 function scale(values, from, to, padding) {
   let [low, high] = [Math.min(...values), Math.max(...values)];
   const span = high - low || Math.abs(low) || 1;
-  [low, high] = [low - span * (padding || (low === high)), high + span * (padding || (low === high))];
-  const rough = (high - low) / 6;
-  const step = [1, 2, 5, 10].map((k) => k * 10 ** Math.floor(Math.log10(rough))).find((k) => k >= rough);
+  [low, high] = [low - span * (padding || low === high), high + span * (padding || low === high)];
+  const rough = (high - low) / 8;
+  const step = [1, 2, 5, 10]
+    .map((k) => k * 10 ** Math.floor(Math.log10(rough)))
+    .find((k) => k >= rough);
   const first = Math.ceil(low / step);
   const count = Math.floor(high / step) - first + 1;
   const place = (value) => from + ((value - low) / (high - low)) * (to - from);
-  place.ticks = Array.from({ length: count }, (_, k) => Number(((first + k) * step).toPrecision(12)));
+  place.ticks = Array.from({ length: count }, (_, k) =>
+    Number(((first + k) * step).toPrecision(12)),
+  );
   return place;
 }
 
@@ -35,11 +43,16 @@ function curves(series, along, title, width) {
   const [entries, height, left] = [series.flat(), 230, 56];
   const x = scale(entries.map(along), left, width - RIGHT, 0);
   const y = scale(entries.flatMap(range), height - BOTTOM, TOP, 0.06);
-  const points = (list, value) => list.map((entry) => `${x(along(entry))},${y(value(entry))}`).join(" ");
-  const band = (list) => `${points(list, (e) => range(e)[0])} ${points(list.toReversed(), (e) => range(e)[1])}`;
+  const points = (list, value) =>
+    list.map((entry) => `${x(along(entry))},${y(value(entry))}`).join(" ");
+  const band = (list) =>
+    `${points(list, (e) => range(e)[0])} ${points(list.toReversed(), (e) => range(e)[1])}`;
   return [
     height,
-    y.ticks.map((tick) => [line("rule", left, y(tick), width - RIGHT, y(tick)), label(left - 8, y(tick) + 4, "end", tick)]),
+    y.ticks.map((tick) => [
+      line("rule", left, y(tick), width - RIGHT, y(tick)),
+      label(left - 8, y(tick) + 4, "end", tick),
+    ]),
     x.ticks.map((tick) => label(x(tick), height - 22, "middle", tick)),
     label((left + width) / 2, height - 4, "middle", title),
     series.map((list, k) =>
@@ -59,11 +72,21 @@ function arms(entries, width) {
   const x = scale(entries.flatMap(range), left, width - RIGHT, 0.1);
   return [
     height,
-    x.ticks.map((tick) => [line("rule", x(tick), 4, x(tick), height - 24), label(x(tick), height - 8, "middle", tick)]),
+    x.ticks.map((tick) => [
+      line("rule", x(tick), 4, x(tick), height - 24),
+      label(x(tick), height - 8, "middle", tick),
+    ]),
     entries.map((entry, k) => {
       const [y, [low, high], text] = [22 + 32 * k, range(entry), settingText(entry.do)];
       const name = label(left - 12, y + 4, "end", text.length > 22 ? `…${text.slice(-21)}` : text);
-      return svg("g", colour(k), svg("title", {}, text), name, line("curve", x(low), y, x(high), y), dot(x(entry.mean), y, 5));
+      return svg(
+        "g",
+        colour(k),
+        svg("title", {}, text),
+        name,
+        line("curve", x(low), y, x(high), y),
+        dot(x(entry.mean), y, 5),
+      );
     }),
   ];
 }
@@ -80,7 +103,9 @@ export function plot(entries, { dose, visit, alone }) {
   else drawing = arms(latest, width);
   const when = overTime || latest[0].time == null ? "" : ` at ${figure(latest[0].time)}`;
   const title = `${entries[0].outcome_level == null ? "Mean of" : "Probability of"} ${outcomeText(entries[0])}${when}`;
-  const legend = overTime ? [...byArm.keys()].map((text, k) => el("span", colour(k), `● ${text}`)) : [];
+  const legend = overTime
+    ? [...byArm.keys()].map((text, k) => el("span", colour(k), `● ${text}`))
+    : [];
   const [height, ...marks] = drawing;
   return el(
     "figure",

@@ -2,7 +2,21 @@
 
 import { call, modelPath } from "./api.js";
 import {
-  card, el, Feedback, field, fields, figure, form, hint, row, select, stack, submit, table, typedList, warnings,
+  card,
+  el,
+  Feedback,
+  field,
+  fields,
+  figure,
+  form,
+  hint,
+  row,
+  select,
+  stack,
+  submit,
+  table,
+  typedList,
+  warnings,
 } from "./dom.js";
 import { contrastFields } from "./effects.js";
 import { follow } from "./jobs.js";
@@ -20,11 +34,23 @@ export function powerCard(model) {
 
   async function simulate() {
     result.replaceChildren();
-    const json = { n: typedList(sizes.value), analysis: analysis.value, outcome: outcome.value, ...contrast.chosen() };
+    const json = {
+      n: typedList(sizes.value),
+      analysis: analysis.value,
+      outcome: outcome.value,
+      ...contrast.chosen(),
+    };
     const job = await call(modelPath(ref, "/power"), { json });
     const answer = await follow(job.id, node);
-    const rows = answer.power.map(({ n, power, mc_error }) => [figure(n), percent(power), percent(mc_error)]);
-    result.append(table(["Subjects", "Power", "Simulation error"], rows), warnings(answer.warnings));
+    const rows = answer.power.map(({ n, power, mc_error }) => [
+      figure(n),
+      percent(power),
+      percent(mc_error),
+    ]);
+    result.append(
+      table(["Subjects", "Power", "Simulation error"], rows),
+      warnings(answer.warnings),
+    );
   }
 
   const node = card(

@@ -35,7 +35,10 @@ export class Questions {
     this.#references = leveled.map((column) => this.#once("reference", column, this.#reference));
     const [status] = columns.with("status");
     this.#event = status && this.#once("event", status, this.#statuses);
-    this.node.replaceChildren(...this.#references.map(({ node }) => node), ...(this.#event?.nodes ?? []));
+    this.node.replaceChildren(
+      ...this.#references.map(({ node }) => node),
+      ...(this.#event?.nodes ?? []),
+    );
   }
 
   #reference = ({ name, levels }) => {
@@ -53,9 +56,17 @@ export class Questions {
     const nodes = [field(`Value of ${column.name} that means the event`, choice)];
     if (boxes.length) {
       const legend = el("legend", {}, "Competing events (the rest is censoring)");
-      nodes.push(el("fieldset", {}, legend, boxes.map((box) => check(box.value, box))));
+      nodes.push(
+        el(
+          "fieldset",
+          {},
+          legend,
+          boxes.map((box) => check(box.value, box)),
+        ),
+      );
     }
-    return { name: column.name, choice, boxes, nodes };
+    const level = (text) => levels?.find((each) => `${each}` === text) ?? text;
+    return { name: column.name, choice, boxes, nodes, level };
   };
 
   study(columns) {
@@ -63,12 +74,13 @@ export class Questions {
     const reference = Object.fromEntries(chosen.map(({ name, choice }) => [name, choice.value]));
     const time = columns.with("time")[0]?.name;
     if (!this.#event) {
-      if (time !== undefined) throw new Error("An event time needs a column with the role of event status.");
+      if (time !== undefined)
+        throw new Error("An event time needs a column with the role of event status.");
       return { reference };
     }
-    const { name, choice, boxes } = this.#event;
+    const { name, choice, boxes, level } = this.#event;
     if (!choice.value) throw new Error(`Choose the value of ${name} that means the event.`);
-    const competing = boxes.filter(({ checked }) => checked).map(({ value }) => value);
-    return { reference, event: { status: name, value: choice.value, time, competing } };
+    const competing = boxes.filter(({ checked }) => checked).map(({ value }) => level(value));
+    return { reference, event: { status: name, value: level(choice.value), time, competing } };
   }
 }

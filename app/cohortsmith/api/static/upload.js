@@ -6,7 +6,7 @@ import { button, card, el, Feedback, field, fields, form, hint, more, row, selec
 const EXAMPLES = [
   ["weak-overlap", "An observational study"],
   ["rct", "A randomised trial"],
-  ["hirano-imbens", "A dose and its response"],
+  ["pre-anm", "A dose and its response"],
   ["longitudinal", "Repeated visits"],
   ["survival-1", "Time to an event"],
 ];
@@ -26,7 +26,10 @@ export function uploadCard(show) {
   const inputs = Object.keys(OPTIONS).map((name) => el("input", { name, placeholder: "detect" }));
   const options = more(
     "How to read the file",
-    fields(inputs.map((input) => field(OPTIONS[input.name], input)), el("button", {}, "Read it again")),
+    fields(
+      inputs.map((input) => field(OPTIONS[input.name], input)),
+      el("button", {}, "Read it again"),
+    ),
   );
   let file = null;
 
@@ -39,9 +42,14 @@ export function uploadCard(show) {
 
   async function read() {
     if (!file) throw new Error("Choose a file first.");
-    await file.slice(0, 1).arrayBuffer().catch(() => {
-      throw new Error(`${file.name} cannot be read. If it is a folder or has changed, choose the file anew.`);
-    });
+    await file
+      .slice(0, 1)
+      .arrayBuffer()
+      .catch(() => {
+        throw new Error(
+          `${file.name} cannot be read. If it is a folder or has changed, choose the file anew.`,
+        );
+      });
     const given = inputs.filter(({ value }) => value).map(({ name, value }) => [name, value]);
     return send(file, [["name", file.name.slice(0, 255)], ...given]).catch((error) => {
       options.open ||= error.errors?.some(({ loc }) => loc[0] === "query");
@@ -68,12 +76,20 @@ export function uploadCard(show) {
 
   async function listEarlier() {
     const datasets = await everyItem("/v1/datasets");
-    const choice = select(datasets.map(({ name, created_at }, k) => [k, `${name} (${created_at.slice(0, 10)})`]));
+    const choice = select(
+      datasets.map(({ name, created_at }, k) => [k, `${name} (${created_at.slice(0, 10)})`]),
+    );
     const use = button("Use it", () => show(datasets[choice.value]));
-    earlier.replaceChildren(datasets.length ? row(field("Dataset", choice), use) : hint("There are none."));
+    earlier.replaceChildren(
+      datasets.length ? row(field("Dataset", choice), use) : hint("There are none."),
+    );
   }
 
-  const picker = el("input", { type: "file", "aria-label": "Data file", onchange: () => take(picker.files[0]) });
+  const picker = el("input", {
+    type: "file",
+    "aria-label": "Data file",
+    onchange: () => take(picker.files[0]),
+  });
   const example = select(EXAMPLES);
   const earlier = el("div");
   const uploads = more("Earlier uploads", earlier);
