@@ -93,7 +93,7 @@ function arms(entries, width) {
 
 /** `dose` names the treatment if there is one alone, and it has no arms. */
 export function plot(entries, { dose, visit, alone }) {
-  const width = alone ? WIDTH : WIDTH / 2;
+  const width = alone && innerWidth > WIDTH ? WIDTH : WIDTH / 2;
   const byArm = Map.groupBy(entries, (entry) => settingText(entry.do));
   const latest = entries.filter(({ time }) => time === entries.at(-1).time);
   const overTime = !dose && latest.length < entries.length && typeof entries[0].time === "number";
