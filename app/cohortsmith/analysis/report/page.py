@@ -11,6 +11,7 @@ from cohortsmith.spec.base import Level
 from cohortsmith.spec.queries import Intervention
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_MOST_UNFOLDED = 18
 _LINES = "Solid lines are synthetic subjects; dashed lines are real ones."
 _SEEN = (
     "The model was fitted to every real subject, so none is held out. Likeness and detection "
@@ -67,7 +68,7 @@ def _notes(report: Report) -> Iterator[str]:
     if flagged := [score.title for score in report.scores if score.verdict == "flagged"]:
         yield f'<p class="note flagged"><b>Flagged:</b> {escape("; ".join(flagged))}.</p>'
     else:
-        tone = "" if report.omitted else "good"
+        tone = "" if report.omitted or report.changed else "good"
         yield f'<p class="note {tone}"><b>None of {len(report.scores)} scores is flagged.</b></p>'
     for omission in report.omitted:
         parts = escape(", ".join(omission.parts))
@@ -81,9 +82,13 @@ def _section(title: str, lead: str, content: str) -> str:
 
 
 def _plots(title: str, lead: str, figures: Iterable[str]) -> str:
-    content = "".join(figures)
-    kind = "grid wide" if content.count("<figure>") <= 2 else "grid"
-    return _section(title, lead, content and f'<div class="{kind}">{content}</div>')
+    every = list(figures)
+    kind, rest = "grid wide" if len(every) <= 2 else "grid", every[_MOST_UNFOLDED:]
+    content = f'<div class="{kind}">{"".join(every[:_MOST_UNFOLDED])}</div>' if every else ""
+    if rest:
+        content += f"<details><summary>{len(rest)} more</summary>"
+        content += f'<div class="grid">{"".join(rest)}</div></details>'
+    return _section(title, lead, content)
 
 
 def _figure(title: str, remark: str, chart: str) -> str:
@@ -180,7 +185,7 @@ def _doses(report: Report) -> Iterator[str]:
 
 
 def _distributions(report: Report) -> Iterator[str]:
-    for found in report.distributions:
+    for found in sorted(report.distributions, key=lambda each: each.role == "covariate"):
         remark = escape(found.role)
         if any(found.missing.values()):
             remark += "; missing " + ", ".join(f"{v:.0%} {s}" for s, v in found.missing.items())
@@ -203,7 +208,7 @@ def _matrices(report: Report) -> Iterator[str]:
 def _checks(report: Report) -> Iterator[str]:
     for found in report.overlap:
         (key, lines), title = _by_arm(found.treatment, found.curves), "Share of each arm"
-        axis, tenths = f"estimated chance of {found.chance_of}", [k / 10 + 0.05 for k in range(10)]
+        axis, tenths = f"estimated chance of {found.chance_of}", [k / 10 for k in range(11)]
         yield _figure(
             f"Overlap of {found.treatment}", key, charts.lines(title, axis, tenths, lines)
         )
