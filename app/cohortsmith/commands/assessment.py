@@ -66,9 +66,7 @@ def power(
     analysis: Annotated[str, typer.Option(help="unadjusted or adjusted.")] = "unadjusted",
     covariates: Annotated[Many, several("To adjust for. Default: all before treatment.")] = None,
     allocation: Annotated[Many, several("Of treated and of control.", "SIDE=WEIGHT")] = None,
-    outcome: Annotated[
-        str | None, typer.Option(help="Default: the event, or the one.")
-    ] = None,
+    outcome: Annotated[str | None, typer.Option(help="Default: the event, or the one.")] = None,
     treated: Treated = None,
     control: Control = None,
     time: Annotated[str | None, typer.Option(help="Default: the last.")] = None,

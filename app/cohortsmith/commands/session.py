@@ -53,6 +53,7 @@ _BY_KIND = {
     IncompleteError: Exit.UNAVAILABLE,
     WaitTimeoutError: Exit.STILL_RUNNING,
 }
+_BY_CODE = {"report_not_ready": Exit.STILL_RUNNING, "report_failed": Exit.JOB_FAILED}
 _BY_STATUS = {
     **dict.fromkeys((400, 409, 413, 415, 422), Exit.BAD_INPUT),
     **dict.fromkeys((401, 403), Exit.NOT_ALLOWED),
@@ -101,6 +102,6 @@ def _explain(error: ClientError) -> None:
 
 def _exit_code(error: ClientError) -> Exit:
     if isinstance(error, ApiError):
-        return _BY_STATUS.get(error.status, Exit.FAILED)
+        return _BY_CODE.get(error.code) or _BY_STATUS.get(error.status, Exit.FAILED)
     by_code = Exit.BAD_INPUT if error.code.startswith("invalid_") else Exit.FAILED
     return _BY_KIND.get(type(error), by_code)
