@@ -1,0 +1,98 @@
+// The page of one version, and the list of models.
+
+import { call, everyItem, modelPath } from "./api.js";
+import { deriveCard } from "./derive.js";
+import {
+  abridged,
+  card,
+  el,
+  Feedback,
+  figure,
+  heading,
+  hint,
+  stack,
+  table,
+  warnings,
+} from "./dom.js";
+import { downloadCard } from "./download.js";
+import { effectsCard } from "./effects.js";
+import { modelLink } from "./jobs.js";
+import { powerCard } from "./power.js";
+import { reportCard } from "./report.js";
+
+const PRIVACY = { none: "no guarantee", covariates_only: "covariates only", full: "full" };
+const link = (ref, text = ref) => el("a", { href: modelLink(ref) }, text);
+
+function facts({ study, lineage, privacy }) {
+  const listed = [
+    ["Treatment", abridged(study.treatments, 4)],
+    ["Outcome", abridged(study.outcomes, 4)],
+    ["Event", study.event && `${study.event.status} = ${study.event.value}`],
+    ["Visit", study.visit],
+    ["Covariates", abridged(study.covariates, 4)],
+    ["Subjects fitted", figure(lineage.subjects_used)],
+    ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],
+    ["Privacy", PRIVACY[privacy.scope]],
+  ].filter(([, value]) => value);
+  return el(
+    "dl",
+    { class: "facts" },
+    listed.map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value))),
+  );
+}
+
+/** The levels of each treatment that has a reference. The others are doses. */
+function armsOf({ treatments, reference }, margins) {
+  const levels = (name) => [...new Set(margins.map((margin) => margin.do[name]))];
+  const known = treatments.filter((name) => Object.hasOwn(reference, name) && margins.length);
+  return new Map(known.map((name) => [name, levels(name)]));
+}
+
+async function describe(version, signal) {
+  const { ref, study } = version;
+  const asked = call(modelPath(ref, "/margins"), { json: {}, signal });
+  const { margins = [], failure } = await asked.catch((error) => ({ failure: error }));
+  const outcomes = [...new Set([...(study.event ? [study.event.status] : []), ...study.outcomes])];
+  return { ...version, margins, failure, outcomes, arms: armsOf(study, margins) };
+}
+
+export function modelPage(wanted, signal) {
+  const [feedback, title] = [new Feedback(), heading(wanted)];
+  const page = stack(title, feedback.nodes);
+  feedback.during("Loading…", async () => {
+    const version = await call(modelPath(wanted), { signal });
+    const ref = (title.textContent = `${version.name}@${version.version}`);
+    page.append(
+      ...(version.description ? [hint(version.description)] : []),
+      facts(version),
+      warnings(version.warnings),
+    );
+    // Margins can be slow, and neither the report nor a cohort needs to wait for them.
+    const described = describe({ ...version, ref }, signal);
+    const waiting = ["Effects", "Set an effect", "Power"].map((name) =>
+      card(name, hint("Computing…")),
+    );
+    const reading = stack(waiting[0], reportCard({ ...version, ref }, signal));
+    const using = stack(waiting[1], downloadCard({ ...version, ref }, described), waiting[2]);
+    page.append(el("div", { class: "split" }, reading, using));
+    feedback.say("");
+    const model = await described;
+    [effectsCard, deriveCard, powerCard].forEach((make, k) => waiting[k].replaceWith(make(model)));
+  });
+  return page;
+}
+
+export function modelsPage() {
+  const feedback = new Feedback();
+  const list = card("On this server", feedback.nodes);
+  feedback.during("Loading…", async () => {
+    const rows = (await everyItem("/v1/models")).map(({ name, version, aliases }) => [
+      link(`${name}@${version}`, name),
+      `${version}`,
+      Object.keys(aliases).map((alias) => [link(`${name}@${alias}`, alias), " "]),
+    ]);
+    const none = hint("There are none yet. ", el("a", { href: "#" }, "Fit one."));
+    list.append(rows.length ? table(["Model", "Newest version", "Aliases"], rows) : none);
+  });
+  return el("div", { class: "stack narrow" }, heading("Models"), list);
+}
