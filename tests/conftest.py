@@ -19,10 +19,6 @@ SLOW = (
 )
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: run by `make test-slow`")
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Two processes share the tests, in groups such that no costly fixture is made twice."""

@@ -17,10 +17,14 @@ from cohortsmith.spec.base import NAME_PATTERN
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 
-_ZIP = {"application/zip": {"schema": {"type": "string", "format": "binary"}}}
+_FILE = {"schema": {"type": "string", "format": "binary"}}
 
 
-@router.get("/{ref}/archive", response_class=Response, responses={200: {"content": _ZIP}})
+@router.get(
+    "/{ref}/archive",
+    response_class=Response,
+    responses={200: {"content": {"application/zip": _FILE}}},
+)
 def export_version(ref: Ref, versions: VisibleVersions) -> Response:
     """One file that gives the same rows wherever it is imported."""
     version = versions.get(ref)
@@ -39,7 +43,9 @@ def export_version(ref: Ref, versions: VisibleVersions) -> Response:
 @router.post(
     "/{name}/versions",
     status_code=201,
-    openapi_extra={"requestBody": {"required": True, "content": _ZIP}},
+    openapi_extra={
+        "requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}
+    },
 )
 async def import_version(
     name: Annotated[str, Path(pattern=NAME_PATTERN, examples=["imported"])],

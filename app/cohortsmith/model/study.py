@@ -187,8 +187,12 @@ def _resolved(study: Study, layout: Layout) -> Study:
         for f in layout.fields
         if f.role == "treatment" or (f.role, f.type) == ("outcome", "binary")
     ]
+    if event := study.event:
+        value, *competing = (layout.by_name[event.status].levels or [])[: 1 + len(event.competing)]
+        event = event.model_copy(update={"value": value, "competing": competing})
     return study.model_copy(
         update={
+            "event": event,
             "covariates": _with_modifiers(study.covariates, study),
             "baseline": layout.baseline,
             "reference": {field.name: field.levels[0] for field in referenced if field.levels},
