@@ -26,6 +26,7 @@ def main(
 ) -> None:
     """Prints the tables of docs/benchmarks.md."""
     os.environ.setdefault("COHORTSMITH_LOG_LEVEL", "warning")
+    os.environ.setdefault("COHORTSMITH_AUTOMATIC_REPORTS", "false")
     for part in parts or list(Part):
         import_module(f"bench.{part}").run(runs or _DEFAULT_RUNS[part])
 

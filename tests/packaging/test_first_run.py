@@ -46,7 +46,9 @@ def test_the_readme_from_make_run_to_a_restart(tmp_path):
         assert len(cohort.splitlines()) == 6
         assert server.api.effects("example")[0]["estimate"] == pytest.approx(2, abs=0.1)
         printed = shell(walk_through.replace("http://127.0.0.1:8000", server.url), tmp_path)
-        low, high = json.loads(printed.splitlines()[-1])["interval"]
+        effect, derived = map(json.loads, printed.splitlines()[-2:])
+        assert server.api.effects(derived["model"])[0]["estimate"] == pytest.approx(0.5)
+        low, high = effect["interval"]
         assert 1.8 < low < high < 2.2
         assert len((tmp_path / "cohort.csv").read_text().splitlines()) == 10_001
         first_url = server.url

@@ -18,6 +18,7 @@ from cohortsmith.spec.base import NAME_PATTERN
 router = APIRouter(prefix="/v1/models", tags=["models"])
 
 _FILE = {"schema": {"type": "string", "format": "binary"}}
+_ACCEPTED = {"application/zip": _FILE, "application/octet-stream": _FILE}
 
 
 @router.get(
@@ -43,9 +44,7 @@ def export_version(ref: Ref, versions: VisibleVersions) -> Response:
 @router.post(
     "/{name}/versions",
     status_code=201,
-    openapi_extra={
-        "requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}
-    },
+    openapi_extra={"requestBody": {"required": True, "content": _ACCEPTED}},
 )
 async def import_version(
     name: Annotated[str, Path(pattern=NAME_PATTERN, examples=["imported"])],
