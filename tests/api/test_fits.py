@@ -26,7 +26,7 @@ def dataset(api):
     ("changes", "loc", "words"),
     [
         ({"covariates": ["aeg"]}, ["covariates", 0], "Did you mean 'age'"),
-        ({"covariates": ["age", "change"]}, ["covariates", 1], "already among the outcomes"),
+        ({"covariates": ["age", "change"]}, ["covariates", 1], "already named in `outcomes`"),
         ({"covariates": ["patient"]}, ["covariates", 0], "identifier"),
         ({"covariates": ["comment"]}, ["covariates", 0], "free text"),
         (
@@ -54,7 +54,7 @@ def dataset(api):
         ({"types": {"arm": "continuous"}}, ["treatments", 0], "does not hold numbers"),
         ({"types": {"sex": "binary"}}, ["types", "sex"], "no role"),
         ({"baseline": ["sex"]}, ["baseline"], "add it to `covariates`"),
-        ({"subject": "site"}, ["subject"], "one row for each subject"),
+        ({"subject": "site"}, ["subject"], "tells them apart as `visit`"),
         ({"where": "age > 200"}, ["where"], "0 of 300"),
         ({"where": "age = 50"}, ["where"], "=="),
         ({"where": "arm == 'low'"}, ["treatments", 0], "never varies"),

@@ -33,8 +33,8 @@ def test_an_upload_whose_answer_is_lost_is_made_once(shaky, proxy, client):
 
 def test_a_job_is_made_once_and_its_wait_outlasts_an_outage(shaky, proxy, client, version):
     proxy.plan("/derive", "lost")
-    job = shaky.start_derive(version, model="once", assignment={"strength": 0})
-    assert [j.id for j in client.jobs() if j.request.get("model") == "once"] == [job.id]
+    job = shaky.start_derive(version, model="made-once", assignment={"strength": 0})
+    assert [j.id for j in client.jobs() if j.request.get("model") == "made-once"] == [job.id]
     proxy.plan("/jobs", "busy", "lost", "busy")
     queued = job.model_copy(update={"state": "queued"})
     assert shaky.wait(queued).result == {"model": "once@1"}
