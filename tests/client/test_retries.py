@@ -37,7 +37,7 @@ def test_a_job_is_made_once_and_its_wait_outlasts_an_outage(shaky, proxy, client
     assert [j.id for j in client.jobs() if j.request.get("model") == "made-once"] == [job.id]
     proxy.plan("/jobs", "busy", "lost", "busy")
     queued = job.model_copy(update={"state": "queued"})
-    assert shaky.wait(queued).result == {"model": "once@1"}
+    assert shaky.wait(queued).result == {"model": "made-once@1"}
     assert not proxy.faults
 
 
