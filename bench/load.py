@@ -14,7 +14,7 @@ import psutil
 from bench.service import Service, print_table, serving
 
 _CLIENTS = 50
-_WARM_UP_SECONDS, _SECONDS = 15, 60
+_WARM_UP_SECONDS, _SECONDS = 15, 240
 _MOST_REQUESTS_EACH = 2000
 _MODEL = "/models/example"
 # Name: weight, method, path.
