@@ -39,6 +39,7 @@ def run_fit(
         lineage=Lineage(
             dataset=dataset.id,
             dataset_sha256=dataset.sha256,
+            study=request.study,
             job=attempt.job,
             seed=request.seed,
             settings=request.training,

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select, true, update
@@ -20,20 +20,19 @@ from cohortsmith.registry.creation import Page, Retry, bad_cursor, numeric_curso
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import AliasRow, JobRow, ModelRow, ReportRow, VersionRow, now
 from cohortsmith.spec.base import NAME_PATTERN
+from cohortsmith.spec.privacy import Privacy
 from cohortsmith.spec.study import Study, Training
 
 ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
-
-
-class Privacy(BaseModel):
-    scope: Literal["none", "covariates_only", "full"] = "none"
 
 
 class Step(BaseModel):
     """One derivation."""
 
     parent: str
-    parent_sha256: str
+    parent_sha256: str | None = Field(
+        description="Null where the parent is not private, but this is."
+    )
     changes: dict[str, Any]
     population_sha256: str | None = None
     seed: int
@@ -49,18 +48,22 @@ class Import(BaseModel):
 
 
 class Lineage(BaseModel):
-    """The fit, then each step by which the version was derived from it."""
+    """The fit, then each step by which the version was derived from it.
 
-    dataset: str
-    dataset_sha256: str
+    For scope `full`, whatever was read from the rows is null. The job names the dataset.
+    """
+
+    dataset: str | None = None
+    dataset_sha256: str | None = None
+    study: Study = Field(description="As the fit was asked for.")
     parent: str | None = None
     job: str
     seed: int
     settings: Training
     device: str
     release: str
-    subjects_used: int
-    subjects_dropped: int
+    subjects_used: int | None = None
+    subjects_dropped: int | None = None
     steps: list[Step] = []
     imported: Import | None = None
 
