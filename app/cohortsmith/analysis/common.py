@@ -175,9 +175,13 @@ def for_fitted_margins(
 def borrow_intervals(
     own: Sequence[Margin | Effect], fitted: Sequence[Margin | Effect], keys: set[str]
 ) -> None:
-    intervals = {entry.model_dump_json(include=keys): entry.interval for entry in fitted}
+    """An effect's doubly robust check goes with its interval."""
+    lenders = {entry.model_dump_json(include=keys): entry for entry in fitted}
     for entry in own:
-        entry.interval = intervals.get(entry.model_dump_json(include=keys))
+        lender = lenders.get(entry.model_dump_json(include=keys))
+        entry.interval = lender.interval if lender else None
+        if isinstance(entry, Effect) and isinstance(lender, Effect):
+            entry.doubly_robust = lender.doubly_robust
 
 
 def distinct_warnings(warnings: list[Notice]) -> list[Notice]:

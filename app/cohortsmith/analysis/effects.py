@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
+from cohortsmith.analysis.agreement import AGREEMENT_LEVEL, disagreement, doubly_robust
 from cohortsmith.analysis.common import (
     Entry,
     borrow_intervals,
@@ -55,9 +57,15 @@ def describe_effects(
         for entry in entries:
             for quantile, terms in _terms(request, entry, treated, untreated, where):
                 transform = _TRANSFORMS.get(request.measure, IDENTITY)
-                result = estimate(
-                    terms, transform, request.level, integrator, extrapolated=extrapolated
+                at_level = partial(
+                    estimate, terms, transform, integrator=integrator, extrapolated=extrapolated
                 )
+                result, check = at_level(request.level), None
+                if model.robust_means:
+                    usual = at_level(AGREEMENT_LEVEL)
+                    check = doubly_robust(
+                        model, request, entry.field.name, (regime, control), usual
+                    )
                 interval = result.interval
                 # A quantile that sits on a level or a spike jumps, which no spread describes.
                 if quantile is not None and entry.key and interval:
@@ -76,12 +84,13 @@ def describe_effects(
                         interval=interval,
                         mc_error=result.mc_error,
                         extrapolated=extrapolated,
+                        doubly_robust=check,
                     )
                 )
     if kept := for_fitted_margins(request, entries, integrator):
         fitted, warnings = describe_effects(model.as_fitted, kept, where)
         borrow_intervals(effects, fitted, {"treated", "outcome", "time", "quantile"})
-    return effects, distinct_warnings(warnings)
+    return effects, distinct_warnings(warnings + disagreement(effects))
 
 
 def _usual_outcomes(layout: Layout, request: EffectsRequest) -> list[str]:

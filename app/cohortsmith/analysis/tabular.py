@@ -17,7 +17,10 @@ def as_batch(entries: Sequence[BaseModel]) -> pa.RecordBatch:
 
 
 def _flat(entry: dict[str, Any]) -> dict[str, Any]:
-    entry["interval"] = dict(zip(("low", "high"), entry["interval"] or (None, None), strict=True))
+    entry["interval"] = _ends(entry["interval"])
+    if check := entry.pop("doubly_robust", None):
+        entry["doubly_robust"] = {"estimate": check["estimate"], "agrees": check["agrees"]}
+        entry["doubly_robust.interval"] = _ends(check["interval"])
     row: dict[str, Any] = {}
     for name, value in entry.items():
         if isinstance(value, dict):
@@ -25,6 +28,10 @@ def _flat(entry: dict[str, Any]) -> dict[str, Any]:
         elif name != "probabilities":
             row[name] = value
     return row
+
+
+def _ends(interval: tuple[float, float] | None) -> dict[str, float | None]:
+    return dict(zip(("low", "high"), interval or (None, None), strict=True))
 
 
 def _column(values: list[Any]) -> pa.Array:

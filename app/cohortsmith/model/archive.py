@@ -15,6 +15,7 @@ from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import Derivation, FittedModel
 from cohortsmith.model.layout import Layout
 from cohortsmith.model.parts import Flattener, restore
+from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.spec.derive import Changes
 
 FORMAT_VERSION = 1
@@ -30,6 +31,7 @@ def pack(model: FittedModel) -> bytes:
         "format_version": FORMAT_VERSION,
         "subjects": model.subjects,
         "identified": model.identified,
+        "robust_means": {name: each.model_dump() for name, each in model.robust_means.items()},
         "layout": model.columns.model_dump(mode="json"),
         "fitted": parts.flatten(model.fitted, "fitted"),
         "calibration": parts.flatten(model.calibration, "calibration"),
@@ -75,6 +77,7 @@ def unpack(data: bytes) -> FittedModel:
             part(derived["model"]),
             part(derived["calibration"]),
         ),
+        {name: ArmMeans(**each) for name, each in manifest.get("robust_means", {}).items()},
     )
 
 

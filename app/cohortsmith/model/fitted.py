@@ -1,6 +1,7 @@
 """What is known of a cohort's source, whether it is a fitted model or a built-in scenario."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.simulator import Simulation
 from cohortsmith.model.layout import Layout
 from cohortsmith.model.margins import margin_targets, with_margins
+from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.spec.derive import Changes
 
 
@@ -34,7 +36,8 @@ class Derivation:
 class FittedModel:
     """`columns` is the layout before any margin is replaced, and `calibration` is the fit's own.
 
-    `identified` is false where covariates all but determine a treatment.
+    `identified` is false where covariates all but determine a treatment. `robust_means` are
+    by outcome, and are read from the rows without any privacy.
     """
 
     columns: Layout
@@ -43,6 +46,7 @@ class FittedModel:
     subjects: int
     identified: bool
     derivation: Derivation | None = None
+    robust_means: Mapping[str, ArmMeans] = field(default_factory=dict)
 
     @property
     def changes(self) -> Changes:

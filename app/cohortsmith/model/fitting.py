@@ -8,23 +8,20 @@ from cohortsmith.errors import InvalidError, Notice
 from cohortsmith.frengression.calibration.build import calibrate
 from cohortsmith.frengression.calibration.walk import Dependence
 from cohortsmith.frengression.course import natural
-from cohortsmith.frengression.fit import Fit, Report, fit_frengression
-from cohortsmith.frengression.model import ATTENDED
+from cohortsmith.frengression.fit import Report, fit_frengression
 from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.observations import Observations
 from cohortsmith.frengression.variable import Variable
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Field
 from cohortsmith.model.margins import margin_targets
 from cohortsmith.model.observed import observations
+from cohortsmith.model.overlap import overlap_warnings
+from cohortsmith.model.robust.weighting import robust_means
 from cohortsmith.model.study import Prepared
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.study import Training
 
 FEW_AT_RISK = 10
-_LEAST_UNEXPLAINED = 0.05
-_RARE = 0.1
-_MOST_RARELY_TREATED = 0.25
 
 
 def fit_model(
@@ -52,11 +49,14 @@ def fit_model(
         layout.event.thin_after = float(
             events.time_of(data.follow_up.end.sort().values[-FEW_AT_RISK])
         )
-    warnings = _overlap_warnings(fit, data, layout.of(layout.treatments))
+    warnings = list(overlap_warnings(layout, data, fit))
     identified = all(warning.code != "treatment_determined" for warning in warnings)
     targets = margin_targets(layout, fit.model, Changes())
     calibration = calibrate(fit.model, fit.model, targets, Dependence()) if targets else None
-    model = FittedModel(layout, fit.model, calibration, prepared.panel.count, identified)
+    robust = robust_means(layout, data, seed) if identified else {}
+    model = FittedModel(
+        layout, fit.model, calibration, prepared.panel.count, identified, robust_means=robust
+    )
     if not is_finite(model):
         raise InvalidError(
             "fit_diverged",
@@ -83,40 +83,3 @@ def is_finite(model: FittedModel) -> bool:
         and course.treatments.isfinite().all()
         and not course.end.isnan().any()
     )
-
-
-def _overlap_warnings(fit: Fit, data: Observations, fields: list[Field]) -> list[Notice]:
-    warnings = []
-    for index, (field, variable) in enumerate(
-        zip(fields, fit.model.design.treatments, strict=True)
-    ):
-        # Later decisions may follow from the first, as when nobody stops; regimes are checked then.
-        decided = data.attendance[0] == ATTENDED
-        column, expected = (
-            data.treatments[0, decided, index],
-            fit.expected_treatments[index][0, decided],
-        )
-        if (len(column.unique()) < variable.states and field.levels) or len(column.unique()) == 1:
-            continue
-        actual = variable.features(column)
-        unexplained = (actual - expected).square().mean(0) / actual.var(0)
-        if unexplained.min() < _LEAST_UNEXPLAINED:
-            detail = (
-                f"The covariates all but determine {field.name!r}, so the data say little of its "
-                "effect and no intervals are given. Leave out any covariate that encodes the "
-                "treatment."
-            )
-            warnings.append(Notice(code="treatment_determined", detail=detail))
-        elif field.levels:
-            shares = variable.shares.float()
-            chances = expected / 2 + shares[-expected.shape[1] :]
-            if len(shares) == 2:
-                chances = torch.cat([1 - chances, chances], 1)
-            rare = float((chances < _RARE * shares).any(1).float().mean())
-            if rare > _MOST_RARELY_TREATED:
-                detail = (
-                    f"{rare:.0%} of subjects are very unlikely to get some arm of {field.name!r}. "
-                    "For them the effect is extrapolated from other subjects."
-                )
-                warnings.append(Notice(code="poor_overlap", detail=detail))
-    return warnings

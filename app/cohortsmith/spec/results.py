@@ -19,6 +19,14 @@ class Margin(BaseModel):
     extrapolated: bool
 
 
+class DoublyRobust(BaseModel):
+    """The same effect, estimated from the real rows without the model."""
+
+    estimate: float
+    interval: tuple[float, float]
+    agrees: bool
+
+
 class Effect(BaseModel):
     outcome: str
     outcome_level: Level | None = None
@@ -31,3 +39,4 @@ class Effect(BaseModel):
     interval: tuple[float, float] | None = None
     mc_error: float = 0.0
     extrapolated: bool = False
+    doubly_robust: DoublyRobust | None = None

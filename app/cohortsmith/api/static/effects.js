@@ -19,8 +19,12 @@ import { outcomeText, plot, settingText } from "./plot.js";
 
 export const measureOptions = (names) => names.map((name) => [name, name.replaceAll("_", " ")]);
 
+const checkText = (check) =>
+  check ? `${figure(check.estimate)} (${check.interval.map(figure).join(" to ")})` : "none";
+
 function effectsTable(effects) {
   const timed = effects.some(({ time }) => time != null);
+  const checked = effects.some((effect) => effect.doubly_robust);
   const cells = (effect) => [
     outcomeText(effect),
     ...(timed ? [figure(effect.time)] : []),
@@ -28,9 +32,17 @@ function effectsTable(effects) {
     el("strong", {}, figure(effect.estimate)),
     effect.interval?.map(figure).join(" to ") ??
       (effect.extrapolated ? "none: extrapolated" : "none"),
+    ...(checked ? [checkText(effect.doubly_robust)] : []),
   ];
   return table(
-    ["Outcome", ...(timed ? ["Time"] : []), "Contrast", "Effect", "95% interval"],
+    [
+      "Outcome",
+      ...(timed ? ["Time"] : []),
+      "Contrast",
+      "Effect",
+      "95% interval",
+      ...(checked ? ["Doubly robust check"] : []),
+    ],
     effects.map(cells),
   );
 }

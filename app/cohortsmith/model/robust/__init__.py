@@ -1,0 +1,1 @@
+"""A doubly robust estimate of each arm's mean, which shares no learner with the model."""

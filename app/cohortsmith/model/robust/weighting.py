@@ -1,0 +1,89 @@
+"""Cross-fitted augmented inverse probability weighting (AIPW)."""
+
+import math
+
+import numpy as np
+import torch
+
+from cohortsmith.frengression.observations import Observations
+from cohortsmith.model.layout import Layout, Numbers
+from cohortsmith.model.robust.learners import CrossFit, Positions
+from cohortsmith.model.robust.means import ArmMeans
+
+_SOFT_LIMIT = 8.0
+_FEW_SUBJECTS = 2000
+
+
+def robust_means(layout: Layout, data: Observations, seed: int) -> dict[str, ArmMeans]:
+    """By outcome. Empty unless one treatment with arms is given once, after the covariates."""
+    treatment, *others = layout.of(layout.treatments)
+    if others or not treatment.codes or layout.visit or layout.early or not layout.outcomes:
+        return {}
+    arms = (data.treatments[0].numpy() == treatment.codes).argmax(1)
+    covariates = torch.cat([data.baseline, data.covariates[0]], 1).numpy()
+    kinds = (*data.baseline_kinds, *data.covariate_kinds)
+    features = _features(covariates, [kind == "nominal" for kind in kinds])
+    outcomes = data.outcomes[0].numpy().T
+    fit = _folds(arms, np.isnan(outcomes).any(0), seed)
+    assigned = fit.chances(features, arms)[np.arange(len(arms)), arms]
+    return {
+        name: _arm_means(fit, features, arms, assigned, values)
+        for name, values in zip(layout.outcomes, outcomes, strict=True)
+        if np.nanstd(values) > 0
+    }
+
+
+def _features(covariates: Numbers, nominal: list[bool]) -> Numbers:
+    """Indicators of levels and of missing values, and standardised numbers."""
+    columns = []
+    for values, is_nominal in zip(covariates.T, nominal, strict=True):
+        absent = np.isnan(values)
+        present = values[~absent]
+        if absent.any():
+            columns.append(_centred(absent))
+        if is_nominal:
+            levels = np.unique(present)
+            columns += [_centred(values == level) for level in levels[len(levels) <= 2 :]]
+        elif len(present) and (spread := present.std()) > 0:
+            standard = np.nan_to_num((values - present.mean()) / spread)
+            columns.append(standard.clip(-_SOFT_LIMIT, _SOFT_LIMIT))
+    return np.array(columns).reshape(-1, len(covariates)).T
+
+
+def _centred(flags: np.ndarray) -> Numbers:
+    return np.asarray(2 * (flags - flags.mean()))
+
+
+def _folds(arms: Positions, incomplete: np.ndarray, seed: int) -> CrossFit:
+    """Each arm's complete subjects are spread evenly. A small study can spare fewer at a time."""
+    order = np.random.default_rng(seed).permutation(len(arms))
+    dealt = order[np.lexsort((incomplete[order], arms[order]))]
+    return CrossFit(dealt.argsort() % (5 if len(arms) < _FEW_SUBJECTS else 3), order)
+
+
+def _arm_means(
+    fit: CrossFit, features: Numbers, arms: Positions, assigned: Numbers, values: Numbers
+) -> ArmMeans:
+    """`assigned` is each subject's chance of the arm that they are in."""
+    count, seen = len(arms), ~np.isnan(values)
+    member = np.eye(arms.max() + 1)[arms]
+    chance = assigned
+    if not seen.all():
+        chance = chance * fit.chances(np.hstack([features, member]), seen.astype(np.intp))[:, 1]
+    counted = member * seen[:, None]
+    # A floor that falls with the study's size trades a vanishing bias for a bounded variance.
+    floor = counted.mean(0) * min(0.5, 10 / (math.sqrt(count) * math.log(count)))
+    weights = counted / np.maximum(chance[:, None], floor).clip(min=1e-12)
+    weights /= weights.mean(0).clip(min=1e-12)
+
+    centre, spread = np.nanmean(values), np.nanstd(values)
+    standard = (values - centre) / spread
+    expected = fit.means(features, arms, standard)
+    residuals = np.nan_to_num(standard)[:, None] - expected
+    correction = (weights * residuals).mean(0)
+    influence = expected + weights * (residuals - correction)
+    return ArmMeans(
+        means=(centre + spread * (expected.mean(0) + correction)).tolist(),
+        covariance=(spread**2 * np.atleast_2d(np.cov(influence.T)) / count).tolist(),
+        seen=counted.sum(0).astype(int).tolist(),
+    )
