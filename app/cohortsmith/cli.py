@@ -105,13 +105,20 @@ def migrate_command(data_dir: DataDir = None) -> None:
 
 @app.command(rich_help_panel=_RUNNING)
 def verify(data_dir: DataDir = None) -> None:
-    """Check that storage holds every dataset and model that the database names."""
+    """Check that storage holds every dataset and model, and the ledger every private job."""
+    from cohortsmith.registry.ledger import unpaid_attempts
     from cohortsmith.registry.registry import Registry
 
-    if damaged := list(Registry(_settings(data_dir)).damaged_blobs()):
+    installation, faults = Registry(_settings(data_dir)), []
+    if damaged := list(installation.damaged_blobs()):
         print(*(f"{key} {fault}" for key, fault in damaged), sep="\n")
-        _fail(f"{len(damaged)} blob(s) are missing or damaged. Restore them from a backup.")
-    print("Storage holds everything that the database names.")
+        faults.append(f"{len(damaged)} blob(s) are missing or damaged.")
+    if unpaid := list(unpaid_attempts(installation.database)):
+        print(*(f"{job} has no charge for attempt {number}" for job, number in unpaid), sep="\n")
+        faults.append(f"{len(unpaid)} charge(s) are missing from the privacy ledger.")
+    if faults:
+        _fail(f"{' '.join(faults)} Restore them from a backup.")
+    print("Storage holds everything that the database names, and every private job is charged.")
 
 
 @keys.command("create")

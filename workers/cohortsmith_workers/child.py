@@ -48,6 +48,7 @@ def _run(registry: Registry, attempt: Attempt, slot: int) -> None:
             )
         wanted = registry.settings.device if queue_of(job.kind) == "fits" else "cpu"
         device = runtime.choose_device(wanted, slot)
+        registry.attempts.pay(attempt)
         RUNNERS[job.kind](registry, attempt, job.request, device, _Progress(registry, attempt))
         queue_report(registry, attempt)
     except (AttemptLostError, *DATABASE_DOWN):

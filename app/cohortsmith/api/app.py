@@ -31,6 +31,7 @@ _PORTALS_READ = (
     "Retry-After",
     "X-Model",
     "X-Privacy-Scope",
+    "X-Privacy-Statement",
     "X-Request-Id",
     "X-Seed",
     "X-Warnings",

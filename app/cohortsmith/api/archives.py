@@ -7,7 +7,13 @@ from fastapi import APIRouter, Path, Request, Response
 from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
-from cohortsmith.api.dependencies import IdempotencyKey, Ref, TheRegistry, VisibleVersions
+from cohortsmith.api.dependencies import (
+    IdempotencyKey,
+    Ref,
+    TheRegistry,
+    VisibleVersions,
+    model_headers,
+)
 from cohortsmith.model.exchange import export_archive, open_archive, refuse_archive
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.registry import Registry
@@ -35,8 +41,7 @@ def export_version(ref: Ref, versions: VisibleVersions) -> Response:
     )
     headers = {
         "Content-Disposition": f'attachment; filename="{version.name}-{version.version}.zip"',
-        "X-Model": version.ref,
-        "X-Privacy-Scope": version.privacy.scope,
+        **model_headers(version.ref, version.privacy.scope),
     }
     return Response(archive, headers=headers, media_type="application/zip")
 

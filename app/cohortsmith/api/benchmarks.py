@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
-from cohortsmith.api.dependencies import Paging
+from cohortsmith.api.dependencies import Paging, model_headers
 from cohortsmith.api.query import documented, from_query, validated
 from cohortsmith.api.streaming import TABLE_RESPONSES, stream_cohort
 from cohortsmith.benchmarks.catalogue import SCENARIOS, find_scenario
@@ -61,7 +61,7 @@ def post_benchmark_samples(
         {},
     )
     fields = from_query(SampleRequest, request, body, skip=kind.model_fields)
-    headers = {"X-Model": f"benchmarks/{name}", "X-Privacy-Scope": "none"}
+    headers = model_headers(f"benchmarks/{name}", "none")
     return stream_cohort(request, ScenarioPopulation(scenario), fields, repr(scenario), headers)
 
 

@@ -11,11 +11,17 @@ from cohortsmith.registry.callers import Role
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.versions import Version, Versions
 from cohortsmith.spec import base
+from cohortsmith.spec.privacy import STATEMENTS, Scope
 
 
 class Paging(base.Request):
     limit: int = Field(100, ge=1, le=1000)
     cursor: str | None = Field(None, description="`next` from the page before.")
+
+
+def model_headers(ref: str, scope: Scope) -> dict[str, str]:
+    """For whatever a model releases: where it is from, and what is and is not protected."""
+    return {"X-Model": ref, "X-Privacy-Scope": scope, "X-Privacy-Statement": STATEMENTS[scope]}
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Loaded:
 
     @property
     def headers(self) -> dict[str, str]:
-        return {"X-Model": self.version.ref, "X-Privacy-Scope": self.version.privacy.scope}
+        return model_headers(self.version.ref, self.version.privacy.scope)
 
 
 async def _registry(request: Request) -> Registry:

@@ -40,6 +40,7 @@ _BODIES: dict[str, dict[str, Any]] = {
             "study": {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z1", "z2"]},
         }
     },
+    "PUT /v1/datasets/{id}/budget": {"For all releases together": {"epsilon": 4, "delta": 1e-6}},
     "PUT /v1/models/{name}/aliases/{alias}": {"The first version": {"version": 1}},
     "POST /v1/models/{ref}/derive": {
         "Set an effect": {

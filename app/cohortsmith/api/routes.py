@@ -10,6 +10,7 @@ from cohortsmith.api import (
     jobs,
     models,
     power,
+    privacy,
     reports,
     samples,
 )
@@ -27,6 +28,7 @@ ROUTERS = [
         analysis,
         reports,
         power,
+        privacy,
         benchmarks,
     )
 ]

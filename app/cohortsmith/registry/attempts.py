@@ -6,10 +6,13 @@ from typing import Any
 from sqlalchemy import ColumnElement, and_, func, or_, select, update
 from sqlalchemy.orm import Session
 
+from cohortsmith.errors import ConflictError
+from cohortsmith.registry.creation import find
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import JobError
+from cohortsmith.registry.ledger import Cost, charge, log_charge
 from cohortsmith.registry.queues import AUTOMATIC_KINDS, jobs_in
-from cohortsmith.registry.schema import Document, JobRow, now
+from cohortsmith.registry.schema import ChargeRow, Document, JobRow, now
 from cohortsmith.settings import Queue, Settings
 
 
@@ -85,6 +88,25 @@ class Attempts:
         with self.database.read() as session:
             if session.scalar(select(JobRow.id).where(attempt.is_current)) is None:
                 raise AttemptLostError
+
+    def pay(self, attempt: Attempt) -> None:
+        """Before a private job reads any rows. Each attempt draws new noise, so each is charged."""
+        first = select(ChargeRow).where(ChargeRow.job == attempt.job, ChargeRow.attempt == 1)
+        with self.database.read() as session:
+            job = find(session, JobRow, attempt.job)
+            paid = session.scalar(first)
+        if (cost := Cost.of(job.kind, job.request)) is None:
+            return
+        if paid is None:
+            raise ConflictError(
+                "charge_missing",
+                "The ledger has no charge for this job. Run `cohortsmith verify`, and ask again.",
+            )
+        if attempt.number > 1:
+            with self.database.write() as session:
+                attempt.change(session, stage="starting")  # a cancelled job is charged no more
+                charge(self.database, session, job, attempt.number, paid.sha256, cost)
+            log_charge(job, attempt.number, cost)
 
     def renew(self, attempt: Attempt) -> None:
         self._change(attempt, lease_expires=self._lease())

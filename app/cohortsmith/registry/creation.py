@@ -52,14 +52,18 @@ class Retry:
         return row
 
     def insert(
-        self, database: Database, row: Row, check: Callable[[Session], object] = lambda _: None
+        self, database: Database, row: Row, admit: Callable[[Session], object] = lambda _: None
     ) -> Row:
-        """The row, or the one that a concurrent request with this key inserted first."""
+        """The row, or the one that a concurrent request with this key inserted first.
+
+        `admit` runs in the same transaction once the row is in, so a repeat never reaches it.
+        """
         row.idempotency_key, row.fingerprint = self.key, self.fingerprint
         try:
             with database.write() as session:
-                check(session)
                 session.add(row)
+                session.flush()
+                admit(session)
         except IntegrityError:
             if (earlier := self.earlier(database, type(row))) is None:
                 raise

@@ -15,6 +15,7 @@ from cohortsmith.registry.broker import Broker
 from cohortsmith.registry.callers import current_caller
 from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
 from cohortsmith.registry.database import DATABASE_DOWN, Database
+from cohortsmith.registry.ledger import Cost, charge, log_charge
 from cohortsmith.registry.queues import AUTOMATIC_KINDS, queue_of
 from cohortsmith.registry.schema import DatasetRow, Document, JobRow, now
 from cohortsmith.settings import Queue, Settings
@@ -62,20 +63,29 @@ class Jobs:
         return Job.model_validate(row) if row else None
 
     def submit(self, kind: str, request: Document, dataset: str | None, retry: Retry) -> Job:
-        """The job is committed before it is published, and stands even if that fails."""
+        """The job is committed before it is published, and stands even if that fails.
+
+        A private job commits together with its charge.
+        """
+        cost = Cost.of(kind, request)
+        if cost and dataset is None:
+            raise ValueError("A private job must name the dataset that it is charged to.")
         row = JobRow(id=new_id("job"), kind=kind, request=request, dataset=dataset)
         if caller := current_caller.get():
             row.key, row.request_id = caller.key, caller.request_id
 
-        def check(session: Session) -> None:
-            if dataset:
-                find(session, DatasetRow, dataset, lock=True)
+        def admit(session: Session) -> None:
+            source = find(session, DatasetRow, dataset, lock=True) if dataset else None
             if caller and kind not in AUTOMATIC_KINDS:
-                self._require_room(session, caller.key, retry)
+                self._require_room(session, row)
+            if cost and source:
+                charge(self.database, session, row, 1, source.sha256, cost)
 
-        kept = retry.insert(self.database, row, check)
+        kept = retry.insert(self.database, row, admit)
         if kept is row:
             log.info("job queued", extra={"job_id": row.id, "kind": kind})
+            if cost:
+                log_charge(row, 1, cost)
             self.publish(row.id, queue_of(kind))
         return Job.model_validate(kept)
 
@@ -87,13 +97,16 @@ class Jobs:
                 session.execute(waiting.values(published=self.database.clock))
         return published
 
-    def _require_room(self, session: Session, key: str | None, retry: Retry) -> None:
-        self.database.take_turns(session, f"jobs of {key}")
-        waiting = select(JobRow.idempotency_key).where(
-            JobRow.state == "queued", JobRow.key == key, JobRow.kind.not_in(AUTOMATIC_KINDS)
+    def _require_room(self, session: Session, job: JobRow) -> None:
+        self.database.take_turns(session, f"jobs of {job.key}")
+        others = select(JobRow.id).where(
+            JobRow.state == "queued",
+            JobRow.key == job.key,
+            JobRow.kind.not_in(AUTOMATIC_KINDS),
+            JobRow.id != job.id,
         )
-        queued, most = session.scalars(waiting).all(), self.settings.max_queued_jobs
-        if len(queued) >= most and not (retry.key and retry.key in queued):
+        queued, most = session.scalars(others).all(), self.settings.max_queued_jobs
+        if len(queued) >= most:
             raise TooManyRequestsError(
                 "too_many_jobs",
                 f"You have {len(queued)} job(s) waiting, and the limit is {most}. Let one start, "

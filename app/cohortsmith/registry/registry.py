@@ -11,6 +11,7 @@ from cohortsmith.registry.attempts import Attempts
 from cohortsmith.registry.audit import Audit
 from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.broker import Broker
+from cohortsmith.registry.budgets import Budgets
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.datasets import Datasets
 from cohortsmith.registry.jobs import Jobs
@@ -36,6 +37,7 @@ class Registry:
         self.blobs = Blobs(settings, installation)
         self.broker = Broker(settings, installation)
         self.datasets = Datasets(self.database, self.blobs, settings)
+        self.budgets = Budgets(self.database)
         self.jobs = Jobs(self.database, self.broker, settings)
         self.attempts = Attempts(self.database, settings)
         self.queues = Queues(self.database)

@@ -15,6 +15,7 @@ from sqlalchemy import (
     MetaData,
     Text,
     TypeDecorator,
+    UniqueConstraint,
     select,
 )
 from sqlalchemy.orm import DeclarativeBase, Mapped, column_property, mapped_column
@@ -102,6 +103,32 @@ class JobRow(Created):
     published: Mapped[float | None]
     started_at: Mapped[datetime | None]
     finished_at: Mapped[datetime | None]
+
+
+class BudgetRow(Base):
+    """It belongs to a file's bytes, and so outlives any upload of them."""
+
+    __tablename__ = "budgets"
+    sha256: Mapped[str] = mapped_column(primary_key=True)
+    epsilon: Mapped[float]
+    delta: Mapped[float]
+    rho: Mapped[float]
+
+
+class ChargeRow(Base):
+    """What one attempt of a private job spends. It is never changed or removed."""
+
+    __tablename__ = "charges"
+    __table_args__ = (UniqueConstraint("job", "attempt"),)
+    position: Mapped[int] = mapped_column(primary_key=True)
+    sha256: Mapped[str] = mapped_column(index=True)
+    dataset: Mapped[str]
+    job: Mapped[str] = mapped_column(ForeignKey("jobs.id"))
+    attempt: Mapped[int]
+    epsilon: Mapped[float]
+    delta: Mapped[float]
+    rho: Mapped[float]
+    created_at: Mapped[datetime] = mapped_column(default=now)
 
 
 class ModelRow(Base):

@@ -1,4 +1,4 @@
-"""Datasets, jobs, versions, aliases, reports, keys, workers and the audit."""
+"""Datasets, jobs, the privacy ledger, versions, aliases, reports, keys, workers and the audit."""
 
 import secrets
 from typing import Any
@@ -65,6 +65,22 @@ def upgrade() -> None:
         sa.Column("finished_at", _TIME),
     )
     op.create_index("ix_jobs_state", "jobs", ["state"])
+    amounts = ("epsilon", "delta", "rho")
+    _table("budgets", ["sha256"], _required("sha256"), *(_required(n, sa.Double) for n in amounts))
+    _table(
+        "charges",
+        ["position"],
+        _required("position", sa.Integer),
+        _required("sha256"),
+        _required("dataset"),
+        _required("job"),
+        _required("attempt", sa.Integer),
+        *(_required(name, sa.Double) for name in amounts),
+        _required("created_at", _TIME),
+        sa.ForeignKeyConstraint(["job"], ["jobs.id"], name="fk_charges_job"),
+        sa.UniqueConstraint("job", "attempt", name="uq_charges_job"),
+    )
+    op.create_index("ix_charges_sha256", "charges", ["sha256"])
     _table("models", ["name"], _required("name"), _required("last_version", sa.Integer))
     _table(
         "versions",

@@ -1,0 +1,110 @@
+"""Charges for private releases. They belong to a file, add up in zCDP, and are never undone.
+
+A job's first attempt is paid for when it is queued, and each later one before it reads any rows.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from decimal import ROUND_DOWN, Context
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cohortsmith.errors import ConflictError
+from cohortsmith.privacy.accounting import epsilon_of, rho_for
+from cohortsmith.registry.database import Database
+from cohortsmith.registry.schema import AuditRow, BudgetRow, ChargeRow, Document, JobRow
+from cohortsmith.spec.privacy import PrivacyRequest
+
+_RELEASING_KINDS = ("fit", "derive")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one attempt."""
+
+    epsilon: float
+    delta: float
+    rho: float
+
+    @staticmethod
+    def of(kind: str, request: Document) -> "Cost | None":
+        """None unless the job is private. It is slow, so ask outside a transaction."""
+        if not _is_private(kind, request):
+            return None
+        privacy = PrivacyRequest.model_validate(request["privacy"])
+        return Cost(privacy.epsilon, privacy.delta, rho_for(privacy.epsilon, privacy.delta))
+
+
+def _is_private(kind: str, request: Document) -> bool:
+    return kind in _RELEASING_KINDS and request.get("privacy") is not None
+
+
+def hold(database: Database, session: Session, sha256: str) -> None:
+    """Until the transaction ends, no other charges this file or changes its budget."""
+    database.take_turns(session, f"ledger of {sha256}")
+
+
+def epsilon_left(budget: BudgetRow, spent: float, delta: float) -> float:
+    """The most that one more release may ask for. Rounded down, so that asking for it succeeds."""
+    if spent == 0 and delta == budget.delta:
+        return budget.epsilon
+    exact = epsilon_of(budget.rho - spent, delta) if spent < budget.rho else 0.0
+    return float(Context(prec=6, rounding=ROUND_DOWN).create_decimal(exact))
+
+
+def charge(
+    database: Database, session: Session, job: JobRow, attempt: int, sha256: str, cost: Cost
+) -> None:
+    """Records the cost in the caller's transaction, or raises if the budget cannot bear it."""
+    hold(database, session, sha256)
+    if budget := session.get(BudgetRow, sha256):
+        earlier = session.scalars(select(ChargeRow.rho).where(ChargeRow.sha256 == sha256)).all()
+        if math.fsum([*earlier, cost.rho]) > budget.rho:
+            raise _refusal(job, attempt, cost, budget, math.fsum(earlier))
+    paid = {"dataset": job.dataset, "attempt": attempt} | asdict(cost)
+    session.add(ChargeRow(sha256=sha256, job=job.id, **paid))
+    session.add(
+        AuditRow(
+            action="charge", key=job.key, request_id=job.request_id, target=job.id, details=paid
+        )
+    )
+
+
+def log_charge(job: JobRow, attempt: int, cost: Cost) -> None:
+    """Once it has committed. After a restore, only the log knows what was spent since."""
+    paid = {"job_id": job.id, "attempt": attempt, "dataset": job.dataset} | asdict(cost)
+    log.info("budget charged", extra=paid)
+
+
+def _refusal(
+    job: JobRow, attempt: int, cost: Cost, budget: BudgetRow, spent: float
+) -> ConflictError:
+    cause = (
+        "This release"
+        if attempt == 1
+        else f"The job was interrupted, and each attempt is charged. Attempt {attempt}"
+    )
+    left = epsilon_left(budget, spent, cost.delta)
+    return ConflictError(
+        "budget_exceeded",
+        f"{cause} needs epsilon {cost.epsilon:g} at delta {cost.delta:g}, and the dataset's "
+        f"budget has {left:g} left at that delta. Ask for less, or raise the budget with PUT "
+        f"/v1/datasets/{job.dataset}/budget.",
+    )
+
+
+def unpaid_attempts(database: Database) -> Iterator[tuple[str, int]]:
+    """Each private job whose first attempt, or the one that made its version, has no charge."""
+    jobs = select(JobRow).where(JobRow.kind.in_(_RELEASING_KINDS)).order_by(JobRow.position)
+    paid = select(ChargeRow.attempt)
+    with database.read() as session:
+        for job in session.scalars(jobs).all():
+            if _is_private(job.kind, job.request):
+                owed = {1, job.attempt} if job.state == "succeeded" else {1}
+                owed -= set(session.scalars(paid.where(ChargeRow.job == job.id)))
+                yield from ((job.id, attempt) for attempt in sorted(owed))
