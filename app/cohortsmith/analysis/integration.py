@@ -29,6 +29,7 @@ REPLICATES = 8
 _ROWS, _FEWEST_ROWS = 4096, 64
 _MOST_CANDIDATES = 2**16
 _STRATA = 2
+_COLUMNS_A_COST = 24
 # Cells are cut until none holds more of the event's hazard than about this.
 _FINEST_HAZARD = 0.03
 _MOST_CUTS = 16
@@ -67,6 +68,7 @@ class Integrator:
         self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
         simulator, self._ticks = model.simulator, self._cut_time()
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
+        cost *= max(1, len(model.fitted.design.baseline) // _COLUMNS_A_COST)
         rows = _power_of_two(max(_FEWEST_ROWS, _ROWS // cost))
         blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
         rows = _power_of_two(min(len(block.values) for block in blocks))

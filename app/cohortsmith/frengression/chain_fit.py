@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression import heads
-from cohortsmith.frengression.chain import Chain, Link, encode_all, lay_out
-from cohortsmith.frengression.linear_start import regress
+from cohortsmith.frengression.chain import Chain, encode_all, lay_out
+from cohortsmith.frengression.chain_start import start_all_numeric, start_binary, start_numeric
 from cohortsmith.frengression.network import Network, new_network
+from cohortsmith.frengression.parents import Narrowed, choose_parents
 from cohortsmith.frengression.screening import screen
-from cohortsmith.frengression.training import Session, train
+from cohortsmith.frengression.training import Session, polish, train
 from cohortsmith.frengression.variable import Variable
 
 _RATE = 0.02
@@ -35,69 +36,79 @@ def fit_chain(
     `from_linear` starts numeric variables from a ridge regression, for a context that explains most
     of them, as a past visit does.
     """
-    links = lay_out(variables, context.shape[1])
+    links, members = lay_out(variables, context.shape[1]), len(held_out)
     width = links[-1].stop if links else context.shape[1]
     outputs = max([heads.MIXTURE_OUTPUTS, *(variable.states for variable in variables)])
-    seen = _seen_inputs(variables, links, values, context, held_out, width, leading)
-    network = new_network(len(seen), (width, *hidden, outputs), session.generator, seen)
-    chain = Chain(tuple(variables), context.shape[1], len(held_out), network, leading)
+    sizes, generator = (width, *hidden, outputs), session.generator
+    network = new_network(0, sizes, generator)
+    chain = Chain(tuple(variables), context.shape[1], members, network, leading)
     if not links:
         return chain
-    uniform = torch.rand(values.shape, generator=session.generator)
+    uniform = torch.rand(values.shape, generator=generator)
     inputs, coded = encode_all(chain, values, context, uniform)
-    for position, link in enumerate(links):
-        variable, (state, latent) = variables[link.variable], coded[link.variable]
-        if link.is_state:
-            chain.biases(position).copy_(variable.shares.log())
-        elif from_linear:
-            rows = state == len(variable.atoms)
-            _start_linear(
-                chain, position, inputs[rows, : link.start], latent[rows], held_out[:, rows]
-            )
-    objective = _LogScore(chain, inputs, coded, int((~held_out[0]).sum()), session)
+    seen = _seen_inputs(chain, values, inputs, held_out)
+    chain = replace(chain, network=new_network(len(seen), sizes, generator, seen))
+    _start(chain, inputs, coded, seen, held_out, from_linear=from_linear)
+    if not seen.any():
+        return chain
+
+    reads = int(seen[:, : chain.context].sum(1).max()) + links[-1].start - chain.context
+    narrowed = Narrowed.to(chain.network, seen)
+    network, seen = narrowed.network(), seen.gather(1, narrowed.columns)
+    objective = _LogScore(chain, narrowed, inputs, coded, int((~held_out[0]).sum()), session)
     trainable, first = network.trainable(seen), session.stage(0, 0.7)
     weights = train(network.weights, trainable, objective, ~held_out, held_out, _RATE, first)
-    alone = len(held_out) == 1
-    own = torch.ones_like(held_out) if alone else ~held_out
-    polished = alone or (from_linear and any(link.is_state for link in links))
-    if polished and int(own[0].sum()) >= _ROWS_A_SLOPE * int(seen.sum(1).max()):
+    own = torch.ones_like(held_out) if members == 1 else ~held_out
+    polished = members == 1 or (from_linear and any(v.states > 2 for v in variables))
+    if polished and int(own[0].sum()) >= _ROWS_A_SLOPE * reads:
         # Stopping early weakens plain correlations too. Slopes are safe to fit to the end.
         slopes = network.trainable(seen, linear_only=True)
-        weights = train(weights, slopes, objective, own, own, _RATE / 3, session.stage(0.7, 1))
-    return replace(chain, network=network.with_weights(weights))
+        weights = polish(weights, slopes, objective, own, _RATE / 3, session.stage(0.7, 1))
+    return replace(chain, network=narrowed.widen(network.with_weights(weights)))
 
 
-def _seen_inputs(
-    variables: Sequence[Variable],
-    links: list[Link],
-    values: Tensor,
-    context: Tensor,
-    held_out: Tensor,
-    width: int,
-    leading: int,
-) -> Tensor:
-    """[units, inputs]: each link reads the links before it, and the context that matters to it."""
-    seen = (torch.arange(width) < torch.tensor([link.start for link in links])[:, None]).float()
-    seen = seen.repeat(len(held_out), 1, 1)
-    for position, link in enumerate(links):
-        target = variables[link.variable].features(values[:, link.variable])
+def _seen_inputs(chain: Chain, values: Tensor, inputs: Tensor, held_out: Tensor) -> Tensor:
+    """[units, inputs]: the earlier links and the context that matter to each link."""
+    leading, context = chain.leading, inputs[:, : chain.context]
+    seen = choose_parents(chain.links, inputs, chain.context).repeat(chain.members, 1, 1)
+    for position, link in enumerate(chain.links if chain.context else ()):
+        target = chain.variables[link.variable].features(values[:, link.variable])
         steps = screen(context[:, leading:], target, context[:, :leading], ~held_out)
-        seen[:, position, leading : context.shape[1]] = steps.isfinite()
+        seen[:, position, leading : chain.context] = steps.isfinite()
     return seen.flatten(0, 1)
 
 
-def _start_linear(
-    chain: Chain, position: int, inputs: Tensor, latent: Tensor, held_out: Tensor
+def _start(
+    chain: Chain,
+    inputs: Tensor,
+    coded: list[tuple[Tensor, Tensor]],
+    seen: Tensor,
+    held_out: Tensor,
+    *,
+    from_linear: bool,
 ) -> None:
-    line = regress(inputs, latent, chain.leading, held_out)
-    chain.network.parts[0][position :: len(chain.links), : inputs.shape[1], 0] = line.slopes
-    chain.biases(position)[:, :2] = torch.stack([line.intercepts, line.noise.log() / 2], 1)
+    on_scale = []
+    for position, link in enumerate(chain.links):
+        variable, (state, latent) = chain.variables[link.variable], coded[link.variable]
+        on_scale.append(rows := state == len(variable.atoms))
+        if link.is_state:
+            chain.biases(position).copy_(variable.shares.log())
+            if variable.states == 2:
+                read = seen[position :: len(chain.links)]
+                start_binary(chain, position, inputs, state, read, held_out)
+        elif from_linear:
+            start_numeric(
+                chain, position, inputs[rows, : link.start], latent[rows], held_out[:, rows]
+            )
+    if chain.members == 1 and not from_linear and not all(k.is_state for k in chain.links):
+        start_all_numeric(chain, inputs, torch.stack(on_scale, 1), held_out[0])
 
 
 class _LogScore:
     def __init__(
         self,
         chain: Chain,
+        narrowed: Narrowed,
         inputs: Tensor,
         coded: list[tuple[Tensor, Tensor]],
         training_rows: int,
@@ -112,7 +123,14 @@ class _LogScore:
         counts = torch.tensor(states).repeat(chain.members)
 
         device = session.device
-        self._network = chain.network
+        self._network = narrowed.network()
+        columns, others = narrowed.columns, narrowed.other_slopes()
+        # Units that read the same inputs share one product.
+        alike = bool((columns == torch.arange(columns.shape[1])).all())
+        self._columns = None if alike else columns.reshape(chain.members, -1, 1).to(device)
+        self._other_slopes = (
+            others.unflatten(0, (chain.members, -1)).to(device) if others.any() else None
+        )
         self._penalty = _SPARSITY / max(1, training_rows) ** 0.5
         self._inputs = inputs.to(device)
         self._targets = torch.stack(targets, 1).to(device)
@@ -131,8 +149,14 @@ class _LogScore:
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
-        outputs = network(self._inputs[rows])
-        targets = self._targets[rows].transpose(1, 2).flatten(0, 1)
+        inputs, targets = self._inputs[rows], self._targets[rows].transpose(1, 2)
+        if self._other_slopes is not None:
+            targets = targets - self._other_slopes @ inputs.mT
+        targets, width = targets.flatten(0, 1), network.sizes[0]
+        if self._columns is not None:
+            own = inputs.mT.contiguous().gather(1, self._columns.expand(-1, -1, rows.shape[1]))
+            inputs = own.view(-1, width, rows.shape[1]).mT
+        outputs = network(inputs[..., :width])
         log_density = torch.zeros_like(targets)
         if len(units := self._state_units):
             logits = outputs.index_select(0, units)[:, : self._unused.shape[1]]

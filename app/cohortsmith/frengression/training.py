@@ -1,4 +1,4 @@
-"""The one training loop. It stops by itself, and keeps each unit at its own best."""
+"""Gradient descent that stops by itself, and keeps each unit at its own best."""
 
 import math
 from collections.abc import Callable
@@ -13,6 +13,7 @@ _CHECK_EVERY = 20
 _AVERAGING = 0.08
 _PATIENCE = 3
 _RATE_CUTS = 2
+_WORTH_POLISHING = 0.25
 _UNIT_ROWS = 11 * 1024
 _SCORED_AT_ONCE = 1024
 
@@ -55,35 +56,20 @@ def train(
     `weights` and the mask `trainable` are [units, size]; both sets of rows are [members, rows].
     What is scored and kept is a running average, which is free of most optimiser noise.
     """
-    # Many units at once take fewer rows each, so that a step costs about the same.
-    most = max(128, _UNIT_ROWS // len(weights))
-    batches, judge = _Batches(training, most, session), _Judge(objective, judged, 8 * most, session)
-    live = weights.to(session.device).clone().requires_grad_()
-    trainable = trainable.to(session.device)
-    average, best = live.detach().clone(), live.detach().clone()
-    optimiser = _Adam(live.detach())
-    best_score = judge(average)
+    descent = _Descent(weights, trainable, objective, training, session)
+    judge = _Judge(objective, judged, 8 * descent.most_rows, session)
+    best, best_score = descent.average.clone(), judge(descent.average)
     # Gains smaller than this are within what a held-out sample of this size gives by luck.
     margin = 0.25 / judge.rows
     stalls = cuts = 0
     gained = False
-    for step in range(1, session.max_steps + 1):
-        (gradient,) = torch.autograd.grad(objective.loss(live, batches.draw()), live)
-        warm_up = min(1.0, step / (2 * _CHECK_EVERY))
-        optimiser.step(
-            gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(trainable), rate * warm_up / 3**cuts
-        )
-        average.lerp_(live.detach(), _AVERAGING)
-        if step % _CHECK_EVERY:
-            continue
-        score = judge(average)
+    while descent.advance(rate / 3**cuts):
+        score = judge(descent.average)
         better = score < best_score - margin
         gain = float(torch.where(better, best_score - score, 0.0).mean())
-        best = torch.where(better[:, None], average, best)
+        best = torch.where(better[:, None], descent.average, best)
         best_score = torch.where(better, score, best_score)
         stalls, gained = (0, True) if gain > margin else (stalls + 1, gained)
-        # The end is not known in advance, so progress slows as it nears 1.
-        session.report(1 - math.exp(-step / 400))
         if stalls >= (_PATIENCE if cuts else 2 * _PATIENCE):
             # A lower rate is worth trying only if this one was still of use.
             if cuts == _RATE_CUTS or not gained:
@@ -91,6 +77,72 @@ def train(
             stalls, cuts, gained = 0, cuts + 1, False
     session.report(1.0)
     return best.cpu()
+
+
+def polish(
+    weights: Tensor,
+    trainable: Tensor,
+    objective: Objective,
+    rows: Tensor,
+    rate: float,
+    session: Session,
+) -> Tensor:
+    """Descends with nothing held out, for weights too few to overfit. Shapes are as for `train`.
+
+    A free weight gains about half a nat on its own rows by chance. This stops when a round gains
+    much less than chance would in all.
+    """
+    descent = _Descent(weights, trainable, objective, rows, session)
+    judge = _Judge(objective, rows, 8 * descent.most_rows, session)
+    best, best_score = descent.average.clone(), judge(descent.average)
+    by_chance = trainable.sum(1).to(session.device) / (2 * judge.rows)
+    stalls = 0
+    while stalls < _PATIENCE and descent.advance(rate / 2**stalls):
+        score = judge(descent.average)
+        worthwhile = bool((best_score - score > _WORTH_POLISHING * by_chance).any())
+        best = torch.where((score < best_score)[:, None], descent.average, best)
+        best_score = torch.where(score < best_score, score, best_score)
+        stalls = 0 if worthwhile else stalls + 1
+    session.report(1.0)
+    return best.cpu()
+
+
+class _Descent:
+    """Adam on random batches, and a running `average` of its weights."""
+
+    def __init__(
+        self,
+        weights: Tensor,
+        trainable: Tensor,
+        objective: Objective,
+        training: Tensor,
+        session: Session,
+    ) -> None:
+        # Many units at once take fewer rows each, so that a step costs about the same.
+        self.most_rows = max(128, _UNIT_ROWS // len(weights))
+        self._batches = _Batches(training, self.most_rows, session)
+        self._live = weights.to(session.device).clone().requires_grad_()
+        self._trainable = trainable.to(session.device)
+        self._optimiser = _Adam(self._live.detach())
+        self._objective, self._session, self._steps = objective, session, 0
+        self.average = self._live.detach().clone()
+
+    def advance(self, rate: float) -> bool:
+        """One round of steps, unless the session allows no more."""
+        if self._steps + _CHECK_EVERY > self._session.max_steps:
+            return False
+        for _ in range(_CHECK_EVERY):
+            self._steps += 1
+            loss = self._objective.loss(self._live, self._batches.draw())
+            (gradient,) = torch.autograd.grad(loss, self._live)
+            warm_up = min(1.0, self._steps / (2 * _CHECK_EVERY))
+            self._optimiser.step(
+                gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(self._trainable), rate * warm_up
+            )
+            self.average.lerp_(self._live.detach(), _AVERAGING)
+        # The end is not known in advance, so progress slows as it nears 1.
+        self._session.report(1 - math.exp(-self._steps / 400))
+        return True
 
 
 def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,7 +182,7 @@ class _Batches:
         self._rows, self._counts = listed_rows(training)
         self._session = session
         rows = int(self._counts.max())
-        self._size = min(1024, most, max(128, rows // 32)) * (2 if len(training) == 1 else 1)
+        self._size = min(most, min(1024, max(128, rows // 32)) * (2 if len(training) == 1 else 1))
 
     def draw(self) -> Tensor:
         shape = (len(self._rows), self._size)
