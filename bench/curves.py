@@ -1,62 +1,107 @@
-"""Error and coverage of dose-response curves, over fresh datasets."""
+"""Dose-response curves within the doses seen and beyond them, over fresh datasets."""
 
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
+import polars as pl
+import torch
+from matplotlib.figure import Figure
 
-from bench.service import Service, print_table, serving
-from cohortsmith.benchmarks.catalogue import find_scenario
+from bench import local
+from bench.service import print_table
 from cohortsmith.benchmarks.one_visit import OneVisit
+from cohortsmith.model.layout import Numbers
+from cohortsmith.spec.study import Study
 
-# Scenario, subjects, margin form, and the doses scored, which lie well inside the data.
-_CASES = [
-    ("sun", 1000, "flexible", np.arange(0, 3.01, 0.25)),
-    ("hirano-imbens", 1000, "flexible", np.arange(0.25, 3.01, 0.25)),
-    ("pre-anm", 2000, "flexible", np.arange(0.25, 1.76, 0.25)),
-    ("pre-anm", 2000, "pre_anm", np.arange(0.25, 1.76, 0.25)),
-]
+NAMES = ("sun", "hirano-imbens")
+DOSES = np.arange(25) / 4
+HIGHEST_DOSE = 3
+INSIDE = DOSES <= HIGHEST_DOSE
+_SUBJECTS = 1000
+_PLOT = Path(__file__).parents[1] / "docs" / "plots" / "curves.png"
+_FULL_RUNS = 10
 
 
-def _measure(
-    service: Service, name: str, n: int, form: str, doses: list[float], runs: int
-) -> list[object]:
-    study = service.ask("GET", f"/benchmarks/{name}")["study"]
-    scenario = find_scenario(name)()
+@dataclass(frozen=True)
+class Case:
+    """`truth` is the mean outcome at each of `DOSES`, in the population that `rows` come from."""
+
+    rows: pl.DataFrame
+    study: Study
+    truth: Numbers
+
+    def errors(self, curve: Numbers) -> tuple[float, float]:
+        """RMSE inside the training range, and outside it."""
+        squares = np.square(curve - self.truth)
+        return float(squares[INSIDE].mean() ** 0.5), float(squares[~INSIDE].mean() ** 0.5)
+
+
+def case(name: str, seed: int) -> Case:
+    """The first 1,000 subjects of the scenario whose dose is at most 3."""
+    scenario = local.scenario(name)
+    rows = local.sample(scenario, seed, n=2 * _SUBJECTS).filter(pl.col("x") <= HIGHEST_DOSE)
+    return Case(rows.head(_SUBJECTS), scenario.study(), _true_curve(name))
+
+
+@cache
+def _true_curve(name: str) -> Numbers:
+    """Selecting on the dose selects on confounders, so the published curve does not apply."""
+    # Covariates after the seventh bear on nothing.
+    scenario = local.scenario(name, p=7)
     assert isinstance(scenario, OneVisit)
-    truth = np.array([scenario.true_mean(dose) for dose in doses])
+    kept = local.sample(scenario, 10**6, n=10**6).filter(pl.col("x") <= HIGHEST_DOSE)
+    z = torch.from_numpy(kept.select(scenario.covariate_names()).to_numpy(writable=True)).T
+    return np.array([scenario.conditional_mean(z, torch.tensor(x)).mean() for x in DOSES])
 
-    def once(seed: int) -> list[float]:
-        data = service.download(f"/benchmarks/{name}/samples", n=n, seed=seed)
-        ref, seconds = service.fit(data, study, seed=seed, training={"margin_form": form})
-        request = {"do": [{"x": dose} for dose in doses]}
-        margins = service.ask("POST", f"/models/{ref}/margins", json=request)["margins"]
-        errors = np.array([margin["mean"] for margin in margins]) - truth
-        lows, highs = np.array([margin["interval"] for margin in margins]).T
-        return [
-            np.sqrt(np.square(errors).mean()),
-            ((lows < truth) & (truth < highs)).mean(),
-            seconds,
-        ]
 
-    with ThreadPoolExecutor(2) as pool:
-        errors, covered, seconds = np.array(list(pool.map(once, range(runs)))).T
-    return [
-        f"`{name}`",
-        f"`{form}`",
-        f"{doses[0]:g} to {doses[-1]:g}",
-        f"{np.median(errors):.2f}",
-        f"{covered.mean():.0%}",
-        f"{np.median(seconds):.0f}",
-    ]
+def fitted_curve(data: Case, seed: int) -> tuple[Numbers, Numbers]:
+    """Means at `DOSES`, and their intervals [doses, 2], which are NaN beyond the doses seen."""
+    model = local.fit(data.rows, data.study, seed)
+    margins = local.margins(model, do=[{"x": float(x)} for x in DOSES])
+    intervals = [margin.interval or (np.nan, np.nan) for margin in margins]
+    return np.array([margin.mean for margin in margins]), np.array(intervals)
+
+
+def _row(name: str, runs: int, curves: list[Numbers]) -> list[object]:
+    errors, covered = [], []
+    for seed in range(runs):
+        data = case(name, seed)
+        curve, intervals = fitted_curve(data, seed)
+        low, high = intervals.T
+        covered += list(((low < data.truth) & (data.truth < high))[~np.isnan(low)])
+        errors.append(data.errors(curve))
+        curves.append(curve)
+    spans = (f"{np.median(e):.2f} ({min(e):.2f} to {max(e):.2f})" for e in np.array(errors).T)
+    return [f"`{name}`", runs, *spans, f"{np.mean(covered):.0%}"]
+
+
+def _draw(curves: dict[str, list[Numbers]]) -> None:
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for position, (name, fitted) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(1, len(curves), position, title=name, xlabel="dose")
+        axes.set_ylabel("mean outcome")
+        axes.axvspan(HIGHEST_DOSE, DOSES[-1], color="0.93", label="beyond the data")
+        axes.plot(DOSES, np.transpose(fitted), "C0", linewidth=0.8)[0].set_label("fits")
+        axes.plot(DOSES, _true_curve(name), "k--", label="truth")
+    figure.axes[0].legend(frameon=False)
+    _PLOT.parent.mkdir(exist_ok=True)
+    figure.savefig(_PLOT, dpi=90)
 
 
 def run(runs: int) -> None:
-    header = ["scenario", "margin", "doses", "median RMSE", "95% intervals that cover", "job (s)"]
-    with serving() as service:
-        print_table(
-            header,
-            (
-                _measure(service, name, n, form, doses.tolist(), runs)
-                for name, n, form, doses in _CASES
-            ),
-        )
+    """A short run leaves the published plot as it is."""
+    curves: dict[str, list[Numbers]] = {name: [] for name in NAMES}
+    print_table(
+        [
+            "scenario",
+            "datasets",
+            "RMSE, doses 0 to 3",
+            "RMSE, above 3 to 6",
+            "intervals that cover",
+        ],
+        (_row(name, runs, curves[name]) for name in NAMES),
+    )
+    if runs >= _FULL_RUNS:
+        _draw(curves)
