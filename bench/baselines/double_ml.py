@@ -1,0 +1,22 @@
+"""DoubleML's interactive regression model, with LightGBM's boosted trees."""
+
+import numpy as np
+from doubleml import DoubleMLData, DoubleMLIRM  # type: ignore[import-not-found]
+from lightgbm import LGBMClassifier, LGBMRegressor  # type: ignore[import-not-found]
+
+from bench.baselines.answering import Columns, answer_for
+
+
+class DoubleML:
+    def effect(self, rows: Columns, seed: int, trees: dict[str, float]) -> list[float]:
+        """The average effect of the first column on the last, and its 95% interval's ends."""
+        np.random.seed(seed)  # the only way to seed its folds
+        table = np.array(list(rows.values()), float).T
+        data = DoubleMLData.from_arrays(table[:, 1:-1], table[:, -1], table[:, 0])
+        settings = trees | {"n_jobs": 1, "verbose": -1, "random_state": seed}
+        model = DoubleMLIRM(data, LGBMRegressor(**settings), LGBMClassifier(**settings)).fit()
+        return [float(model.coef[0]), *map(float, model.confint().iloc[0])]
+
+
+if __name__ == "__main__":
+    answer_for(DoubleML())

@@ -1,0 +1,73 @@
+"""Rows a second over HTTP, in turns with what other tools draw in their own process."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import get_args
+
+from bench import local
+from bench.baselines.running import MOSTLY_AI, RECIPE, Conversation, columns_of
+from bench.mode import Mode
+from bench.plots import OURS, draw_runs
+from bench.service import Service, print_table, serving
+from bench.timing import Spent, median, timed
+from cohortsmith.spec.queries import TableFormat
+
+RUNS, QUICK_RUNS = 7, 1
+_ROWS = 2**20
+_SLOW_ROWS = 2**16
+# The recipe is fastest in batches that stay in the processor's cache.
+_RECIPE_BATCHES = (_ROWS, 8192, 1024)
+
+# The rows that a turn makes, and what takes one.
+Turn = tuple[int, Callable[[], Spent]]
+
+
+def _stream(service: Service, format: str) -> None:
+    query: dict[str, str | int] = {"n": _ROWS, "format": format}
+    with service.client.stream("GET", "/models/example/samples", params=query) as response:
+        for _ in response.raise_for_status().iter_raw():
+            pass
+
+
+def _draw(tool: Conversation, **arguments: int) -> Spent:
+    return tool.call("draw", **arguments)[1]
+
+
+def _baselines(stack: ExitStack) -> dict[str, Turn]:
+    """On the example's data. Speed does not depend on the weights, so they are barely trained."""
+    scenario = local.scenario("weak-overlap")
+    rows = columns_of(local.sample(scenario, 0, n=5000), scenario.study())
+    recipe, engine = (stack.enter_context(tool.started()) for tool in (RECIPE, MOSTLY_AI))
+    recipe.call("load", rows=rows, seed=0)
+    engine.call("fit", rows=rows, seed=0, epochs=2)
+    turns: dict[str, Turn] = {
+        f"{RECIPE.name}, {batch:,} at once": (_ROWS, partial(_draw, recipe, n=_ROWS, batch=batch))
+        for batch in _RECIPE_BATCHES
+    }
+    return turns | {MOSTLY_AI.name: (_SLOW_ROWS, partial(_draw, engine, n=_SLOW_ROWS))}
+
+
+def run(runs: int, mode: Mode) -> None:
+    with serving("--example") as service, ExitStack() as stack:
+        turns: dict[str, Turn] = {
+            f"{OURS}, {format}": (_ROWS, partial(timed, partial(_stream, service, format), service.pid))
+            for format in get_args(TableFormat)
+        }
+        if mode.baselines:
+            turns |= _baselines(stack)
+        service.download("/models/example/samples")  # loads the model
+        rounds = [{name: take() for name, (_, take) in turns.items()} for _ in range(runs)]
+
+    def row(name: str) -> list[object]:
+        spent = median([each[name] for each in rounds])
+        rates = (turns[name][0] / seconds for seconds in (spent.clock, spent.processor))
+        return [name, *(f"{round(rate, -3):,.0f}" for rate in rates)]
+
+    print_table(["source", "rows a second", "rows a processor second"], map(row, turns))
+    if mode.draws:
+        rates = {
+            name: [rows / each[name].processor / 1000 for each in rounds]
+            for name, (rows, _) in turns.items()
+        }
+        draw_runs("sampling", "thousand rows a processor second, in each turn", rates, 0)
