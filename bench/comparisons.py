@@ -39,7 +39,9 @@ def _double_ml(trees: dict[str, float], rows: pl.DataFrame, study: Study, seed: 
 def _errors(estimator: Estimator, name: str, n: int, runs: int, **parameters: float) -> list[float]:
     scenario = local.scenario(name, **parameters)
     truth, study = scenario.truth()[0].estimate, scenario.study()
-    return [estimator(local.sample(scenario, seed, n=n), study, seed) - truth for seed in range(runs)]
+    return [
+        estimator(local.sample(scenario, seed, n=n), study, seed) - truth for seed in range(runs)
+    ]
 
 
 def _effect_errors(runs: int) -> Iterator[tuple[str, str, list[float]]]:
@@ -73,7 +75,9 @@ def _curve_rows(runs: int) -> Iterator[list[object]]:
                 )
                 for seed, case in enumerate(cases)
             ]
-            spans = (f"{np.median(e):.2f} ({min(e):.2f} to {max(e):.2f})" for e in np.array(errors).T)
+            spans = (
+                f"{np.median(e):.2f} ({min(e):.2f} to {max(e):.2f})" for e in np.array(errors).T
+            )
             yield [f"`{name}`", tool, runs, *spans]
 
 

@@ -51,7 +51,10 @@ def _baselines(stack: ExitStack) -> dict[str, Turn]:
 def run(runs: int, mode: Mode) -> None:
     with serving("--example") as service, ExitStack() as stack:
         turns: dict[str, Turn] = {
-            f"{OURS}, {format}": (_ROWS, partial(timed, partial(_stream, service, format), service.pid))
+            f"{OURS}, {format}": (
+                _ROWS,
+                partial(timed, partial(_stream, service, format), service.pid),
+            )
             for format in get_args(TableFormat)
         }
         if mode.baselines:

@@ -1,7 +1,7 @@
 """DoubleML's interactive regression model, with LightGBM's boosted trees."""
 
 import numpy as np
-from doubleml import DoubleMLData, DoubleMLIRM  # type: ignore[import-not-found]
+from doubleml import DoubleMLData, DoubleMLIRM
 from lightgbm import LGBMClassifier, LGBMRegressor  # type: ignore[import-not-found]
 
 from bench.baselines.answering import Columns, answer_for

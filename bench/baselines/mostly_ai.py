@@ -1,7 +1,7 @@
 """MOSTLY AI's engine, with its default model and training."""
 
 import pandas as pd  # type: ignore[import-untyped]
-from mostlyai.engine import TabularARGN  # type: ignore[import-not-found]
+from mostlyai.engine import TabularARGN
 
 from bench.baselines.answering import Columns, answer_for
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from engression.loss_func import energy_loss_two_sample  # type: ignore[import-not-found]
-from engression.models import StoNet  # type: ignore[import-not-found]
+from engression.loss_func import energy_loss_two_sample
+from engression.models import StoNet
 from torch import Tensor
 
 from bench.baselines.answering import Columns, answer_for

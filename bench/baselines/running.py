@@ -1,5 +1,6 @@
 """Installs a baseline when it is first needed, and talks to its process."""
 
+import ast
 import hashlib
 import json
 import os
@@ -64,7 +65,7 @@ class Baseline:
 
     def remembered(self, method: str, **arguments: Any) -> Any:
         """A seeded result, kept for as long as the script, packages and data are the same."""
-        script = Path(__file__).with_name(f"{self.module}.py").read_text()
+        script = ast.dump(ast.parse(Path(__file__).with_name(f"{self.module}.py").read_text()))
         key = hashlib.sha256(json.dumps([script, self.packages, method, arguments]).encode())
         kept = _CACHE / "results" / f"{self.module}-{key.hexdigest()[:24]}.json"
         if not kept.exists():
