@@ -15,7 +15,7 @@ from cohortsmith.spec.queries import TableFormat
 
 RUNS, QUICK_RUNS = 7, 1
 _ROWS = 2**20
-_SLOW_ROWS = 2**16
+_FEW_ROWS = 2**17
 # The recipe is fastest in batches that stay in the processor's cache.
 _RECIPE_BATCHES = (_ROWS, 8192, 1024)
 
@@ -23,8 +23,8 @@ _RECIPE_BATCHES = (_ROWS, 8192, 1024)
 Turn = tuple[int, Callable[[], Spent]]
 
 
-def _stream(service: Service, format: str) -> None:
-    query: dict[str, str | int] = {"n": _ROWS, "format": format}
+def _stream(service: Service, format: str, n: int) -> None:
+    query: dict[str, str | int] = {"n": n, "format": format}
     with service.client.stream("GET", "/models/example/samples", params=query) as response:
         for _ in response.raise_for_status().iter_raw():
             pass
@@ -45,18 +45,15 @@ def _baselines(stack: ExitStack) -> dict[str, Turn]:
         f"{RECIPE.name}, {batch:,} at once": (_ROWS, partial(_draw, recipe, n=_ROWS, batch=batch))
         for batch in _RECIPE_BATCHES
     }
-    return turns | {MOSTLY_AI.name: (_SLOW_ROWS, partial(_draw, engine, n=_SLOW_ROWS))}
+    return turns | {MOSTLY_AI.name: (_FEW_ROWS, partial(_draw, engine, n=_FEW_ROWS))}
 
 
 def run(runs: int, mode: Mode) -> None:
     with serving("--example") as service, ExitStack() as stack:
-        turns: dict[str, Turn] = {
-            f"{OURS}, {format}": (
-                _ROWS,
-                partial(timed, partial(_stream, service, format), service.pid),
-            )
-            for format in get_args(TableFormat)
-        }
+        n, turns = _FEW_ROWS if mode.quick else _ROWS, dict[str, Turn]()
+        for format in get_args(TableFormat):
+            stream = partial(_stream, service, format, n)
+            turns[f"{OURS}, {format}"] = n, partial(timed, stream, service.pid)
         if mode.baselines:
             turns |= _baselines(stack)
         service.download("/models/example/samples")  # loads the model

@@ -47,6 +47,16 @@ def test_a_smaller_request_is_a_slice_of_a_larger(fitted, ref, fields):
         )
 
 
+def test_slices_agree_far_into_a_stream_where_blocks_are_larger(fitted):
+    fields = {"columns": ["patient", "weight", "change"]}
+    whole = fitted.table("models/clinic", n=210_000, **fields)
+    assert whole["patient"].to_pylist() == [f"syn-{k}" for k in range(1, 210_001)]
+    assert whole["weight"][131_072:131_172] != whole["weight"][163_840:163_940]
+    for offset, n in [(131_071, 2), (140_000, 30_000), (209_999, 1)]:
+        part = fitted.table("models/clinic", n=n, offset=offset, **fields)
+        assert part.equals(whole.slice(offset, n))
+
+
 def test_concurrent_requests_get_their_own_seeds_rows(fitted):
     def fetch(seed):
         return fitted.get(PATH, params={"n": 20_000, "seed": seed}).content

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cohortsmith.frengression import heads, normal
 from cohortsmith.frengression.network import Network
-from cohortsmith.frengression.noise import Noise, by_member
+from cohortsmith.frengression.noise import Noise, deal, take_rows
 from cohortsmith.frengression.variable import Variable
 
 _LATENT_LIMIT = 5.0
@@ -66,6 +66,8 @@ class Draw:
     inputs: Tensor
 
     def take(self, rows: Tensor | slice) -> "Draw":
+        if isinstance(rows, Tensor) and rows.dtype != torch.bool:
+            return Draw(take_rows(self.values, rows), take_rows(self.inputs, rows))
         return Draw(self.values[rows], self.inputs[rows])
 
 
@@ -88,6 +90,10 @@ class Chain:
     @cached_property
     def links(self) -> list[Link]:
         return lay_out(self.variables, self.context)
+
+    @cached_property
+    def _variable_links(self) -> list[list[Link]]:
+        return [[k for k in self.links if k.variable == i] for i in range(len(self.variables))]
 
     @cached_property
     def _link_networks(self) -> dict[Link, Network]:
@@ -157,22 +163,22 @@ class Chain:
             values.copy_(source.values.T)
         # Latents come first: the leading columns of even noise are the most even.
         uniform = noise.uniform("chain", 3 * count).view(3, count, rows)
-        order = noise.order("members") if self.members > 1 and not dealt else None
+        hands = None if self.members == 1 or dealt else deal(noise.order("members"), self.members)
+
+        first_state, no_latent = torch.zeros(rows, dtype=torch.long), torch.zeros(rows)
 
         def outputs(link: Link) -> Tensor:
             seen = inputs[: link.start].T
-            if order is None:
-                shares = seen.unflatten(0, (self.members, -1))
-                return self.predict(link, shares, visit).transpose(0, 1).flatten(1)
-            return by_member(lambda own: self.predict(link, seen[own], visit), self.members, order)
+            shares = (take_rows(seen, hands[0]) if hands else seen).unflatten(0, (self.members, -1))
+            found = self.predict(link, shares, visit).transpose(0, 1).flatten(1)
+            return take_rows(found.T, hands[1]).T if hands else found
 
         for index in range(copied, count):
-            variable = self.variables[index]
-            links = [link for link in self.links if link.variable == index]
+            variable, links = self.variables[index], self._variable_links[index]
             if index in given:
                 state, latent = encode(variable, given[index], uniform[0, index])
             else:
-                state, latent = torch.zeros(rows, dtype=torch.long), torch.zeros(rows)
+                state, latent = first_state, no_latent
             for link in links:
                 if index not in given and link.is_state:
                     state = heads.pick(outputs(link), uniform[1, index])

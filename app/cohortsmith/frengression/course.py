@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.chain import Draw
-from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.noise import Noise, take_rows
 
 Extra = Literal["propensity", "conditional_means"]
 Treatments = Mapping[int, Tensor]
@@ -74,7 +74,7 @@ class Course:
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         return Course(
             **{
-                name: part[:, rows] if part.dim() == 3 else part[rows]
+                name: take_rows(part, rows) if part.dim() > 1 else part.index_select(0, rows)
                 for name, part in parts.items()
                 if part is not None
             }

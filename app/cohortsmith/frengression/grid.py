@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 _MOST_DECIMALS = 10
@@ -26,8 +25,12 @@ class Grid:
         if not self.stride:
             return values
         unit = 10.0**self.decimals
-        steps = torch.round((values * unit - self.origin) / self.stride)
-        return (steps * self.stride + self.origin) / unit
+        units = values * unit
+        if (self.stride, self.origin) == (1, 0):
+            # Adding 0 turns a negative zero into a plain one.
+            return units.round_().add_(0.0).div_(unit)
+        steps = units.sub_(self.origin).div_(self.stride).round_()
+        return steps.mul_(self.stride).add_(self.origin).div_(unit)
 
 
 def find_grid(values: Tensor) -> Grid:

@@ -20,17 +20,28 @@ def pick(logits: Tensor, uniform: Tensor) -> Tensor:
     return chosen.long()
 
 
-def _components(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Logits, means and log spreads. The components share a location and a spread."""
+def _split(outputs: Tensor) -> list[Tensor]:
+    """A shared location and log spread, then the components' logits, offsets and log widths."""
     sizes = [1, 1, _COMPONENTS, _COMPONENTS, _COMPONENTS]
-    location, log_spread, logits, offsets, log_widths = outputs[..., :MIXTURE_OUTPUTS, :].split(
-        sizes, -2
-    )
-    # Components start apart, since identical ones never separate, and add up to variance 1.
-    apart = torch.linspace(-0.5, 0.5, _COMPONENTS, device=outputs.device)[:, None]
+    return list(outputs[..., :MIXTURE_OUTPUTS, :].split_with_sizes(sizes, -2))
+
+
+def _placed(
+    location: Tensor, log_spread: Tensor, position: Tensor, offset: Tensor, log_width: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and log spread of the component at each `position`, counted from 0."""
     log_spread = log_spread.clamp(-5, 1)
-    means = torch.addcmul(location, log_spread.exp(), apart + offsets)
-    return logits, means, (log_spread - 0.09 + log_widths).clamp(-5, 1)
+    # Components start apart, since identical ones never separate, and add up to variance 1.
+    apart = position / (_COMPONENTS - 1) - 0.5
+    mean = torch.addcmul(location, log_spread.exp(), apart + offset)
+    return mean, (log_spread - 0.09 + log_width).clamp(-5, 1)
+
+
+def _components(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Logits, means and log spreads."""
+    location, log_spread, logits, offsets, log_widths = _split(outputs)
+    positions = torch.arange(float(_COMPONENTS), device=outputs.device)[:, None]
+    return logits, *_placed(location, log_spread, positions, offsets, log_widths)
 
 
 def mixture_log_density(outputs: Tensor, latent: Tensor) -> Tensor:
@@ -46,6 +57,14 @@ def mixture_mean(outputs: Tensor) -> Tensor:
 
 
 def mixture_draw(outputs: Tensor, uniform: Tensor, standard_normal: Tensor) -> Tensor:
-    logits, means, log_spreads = _components(outputs)
-    chosen = pick(logits, uniform)[None]
-    return means.gather(0, chosen)[0] + log_spreads.gather(0, chosen)[0].exp() * standard_normal
+    """Chooses by arithmetic on 0 and 1, which is several times as fast as by index."""
+    location, log_spread, logits, offsets, log_widths = _split(outputs)
+    weights = (logits - logits.amax(0)).exp_()
+    left = weights.sum(0).mul_(uniform)
+    offset, log_width = offsets[0], log_widths[0]
+    position, passed = torch.zeros_like(left), torch.empty_like(left)
+    for k in range(1, _COMPONENTS):
+        position += torch.gt(left.sub_(weights[k - 1]), 0, out=passed)
+        offset, log_width = offset.lerp(offsets[k], passed), log_width.lerp(log_widths[k], passed)
+    mean, log_spread = _placed(location[0], log_spread[0], position, offset, log_width)
+    return mean.addcmul_(log_spread.exp_(), standard_normal)

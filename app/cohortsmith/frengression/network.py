@@ -36,6 +36,8 @@ class Network:
         if width < self.sizes[0]:
             skip, first = skip[:, :width], first[:, :width]
         units, rows = len(self.weights), inputs.shape[1]
+        if len(inputs) == units and not (self.weights.requires_grad or inputs.requires_grad):
+            return _evaluate(inputs, skip, [first, *rest])
         # One product for a whole group, and for both paths, reads the inputs once.
         both = torch.cat([first, skip], 2).mT
         entered = torch.bmm(
@@ -65,6 +67,22 @@ class Network:
     def input_norms(self) -> Tensor:
         """[units, inputs]: how strongly each input feeds the hidden layers."""
         return (self.parts[1].square().sum(2) + 1e-6).sqrt()
+
+
+def _evaluate(inputs: Tensor, skip: Tensor, layers: list[Tensor]) -> Tensor:
+    """Without gradients. Passes over memory are the cost, so biases ride in the products."""
+    units, rows, width = inputs.shape
+    first, first_bias, *middle, last, last_bias = layers
+    # With nothing to read, every row has the same answer.
+    entering = inputs.new_empty(units, 1 + width, rows if width else min(rows, 1))
+    entering[:, 0] = 1
+    if width:
+        entering[:, 1:] = inputs.mT
+    hidden = silu(torch.bmm(torch.cat([first_bias, first], 1).mT, entering), inplace=True)
+    for matrix, bias in zip(middle[::2], middle[1::2], strict=True):
+        hidden = silu(torch.baddbmm(bias.mT, matrix.mT, hidden), inplace=True)
+    outputs = torch.bmm(last.mT, hidden).baddbmm_(torch.cat([last_bias, skip], 1).mT, entering)
+    return outputs.expand(-1, -1, rows)
 
 
 def _shapes(sizes: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -1,7 +1,6 @@
 """Randomness for simulation, addressed by name so that no draw depends on what else is asked."""
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from cohortsmith.frengression import normal
 
 _BITS = 23
+_ONE = np.float32(1).view(np.uint32)
 _SOBOL_WIDTH = 96
 
 
@@ -33,15 +33,24 @@ class Noise:
         count = columns * self.rows
         # NumPy promises stable output for raw bits, but not for its distributions.
         words = self._bits(name).random_raw((count + 1) // 2).view(np.uint32)[:count]
-        cells = torch.from_numpy((words >> (32 - _BITS)).astype(np.float32))
-        return cells.add_(0.5).div_(2**_BITS).view(columns, self.rows)
+        # As the fraction of a float between 1 and 2, then moved down to the middle of its cell.
+        words >>= 32 - _BITS
+        words |= _ONE
+        cells = torch.from_numpy(words.view(np.float32))
+        return cells.sub_(1 - 0.5 / 2**_BITS).view(columns, self.rows)
 
     def normal(self, name: str, columns: int) -> Tensor:
         return normal.quantile(self.uniform(name, columns))
 
     def order(self, name: str) -> Tensor:
         """A random permutation of the rows."""
-        return torch.from_numpy(np.argsort(self._bits(name).random_raw(self.rows)))
+        # Sorting keys that end in their row's number is quicker than sorting the numbers by key.
+        keys, low = self._bits(name).random_raw(self.rows), self.rows.bit_length()
+        keys >>= low
+        keys <<= low
+        keys |= np.arange(self.rows, dtype=np.uint64)
+        keys.sort()
+        return torch.from_numpy((keys & (2**low - 1)).view(np.int64))
 
     def _bits(self, name: str) -> np.random.PCG64:
         stream = zlib.crc32(f"{self.scope}/{name}".encode())
@@ -86,7 +95,7 @@ class MemberNoise(Noise):
         return torch.stack(sets, 1)[..., None].expand(-1, self.members, -1, self.copies).flatten(1)
 
     def order(self, name: str) -> Tensor:
-        """`by_member` deals the members' copies of one subject to one member."""
+        """`deal` gives the members' copies of one subject to one member."""
         share = self.rows // self.members
         subjects = Noise(self.seed, self.block, share, self.scope).order(name)
         copies = subjects[:, None] + share * torch.arange(self.members)
@@ -100,14 +109,16 @@ def _sobol_cells(rows: int) -> Tensor:
     return points.T.mul(2**_BITS).int().contiguous()
 
 
-def by_member(run: Callable[[Tensor], Tensor], members: int, order: Tensor) -> Tensor:
-    """Deals rows out to the members of an ensemble, and gathers the answers in row order.
-
-    `run` maps row numbers [members, share] to answers [members, width, share]; the result
-    is [width, rows].
-    """
+def deal(order: Tensor, members: int) -> tuple[Tensor, Tensor]:
+    """Rows laid out member by member, a few doubled to even the shares; and each row's place."""
     rows = len(order)
     share = -(-rows // members)
-    dealt = order[torch.arange(members * share) % rows].view(share, members).T
-    answers = run(dealt).permute(1, 2, 0).flatten(1)[:, :rows]
-    return torch.empty_like(answers).scatter_(1, order.expand_as(answers), answers)
+    dealt = np.resize(order.numpy(), (share, members)).T.ravel()
+    places = np.empty(rows, np.int64)
+    places[order.numpy()] = np.arange(members * share).reshape(members, share).T.ravel()[:rows]
+    return torch.from_numpy(dealt), torch.from_numpy(places)
+
+
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[..., rows, :]`, for a table that is stored column by column, and stays so."""
+    return torch.from_numpy(table.mT.numpy().take(rows.numpy(), -1, mode="clip")).mT

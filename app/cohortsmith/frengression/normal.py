@@ -19,7 +19,7 @@ def density(points: Tensor) -> Tensor:
 def quantile(probabilities: Tensor) -> Tensor:
     """Finite even at 0 and 1."""
     edge = 1 - torch.finfo(probabilities.dtype).eps
-    return _ROOT_TWO * torch.erfinv((2 * probabilities - 1).clamp(-edge, edge))
+    return _ROOT_TWO * torch.erfinv((2 * probabilities).sub_(1).clamp_(-edge, edge))
 
 
 def between(low: Tensor, high: Tensor, uniform: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from cohortsmith.frengression import normal
 from cohortsmith.frengression.grid import Grid, find_grid
+from cohortsmith.frengression.polyline import Polyline
 
 # A value that fewer subjects hold is smoothed away, so that it is not replayed.
 FEWEST_SHARING = 5
@@ -28,8 +30,11 @@ class Scale:
     grid: Grid
 
     def decode(self, latent: Tensor) -> Tensor:
-        values = interpolate(latent.double(), self.latents, self.values, right=True)
-        return self.grid.snap(values.clamp(self.limits[0], self.limits[1]))
+        return self.grid.snap(self._polyline(latent.double()).clamp_(*self.limits.tolist()))
+
+    @cached_property
+    def _polyline(self) -> Polyline:
+        return Polyline(self.latents, self.values)
 
     def encode(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The ends of the stretch of latents that decode to each value."""

@@ -12,7 +12,7 @@ from cohortsmith.frengression.chain import Draw
 from cohortsmith.frengression.course import Course, Extra, Policy, Seen, Walker, run
 from cohortsmith.frengression.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.noise import Noise, deal
 from cohortsmith.frengression.observation import observe
 from cohortsmith.frengression.walk import Walk, Watcher
 
@@ -47,13 +47,12 @@ class Simulation:
     def follow(
         self, subjects: Draw, noise: Noise, policy: Policy, extras: Collection[Extra] = ()
     ) -> Course:
-        """Deals subjects to members at random. A few are doubled to even out the shares."""
-        order = noise.order("members")
-        rows = -(-noise.rows // MEMBERS) * MEMBERS
-        dealt = order[torch.arange(rows) % noise.rows].view(-1, MEMBERS).T.flatten()
-        course = self.follow_dealt(subjects.take(dealt), replace(noise, rows=rows), policy, extras)
-        places = torch.arange(rows).view(MEMBERS, -1).T.flatten()[: noise.rows]
-        return course.take(torch.empty_like(order).scatter_(0, order, places))
+        """Deals subjects to members at random."""
+        dealt, places = deal(noise.order("members"), MEMBERS)
+        course = self.follow_dealt(
+            subjects.take(dealt), replace(noise, rows=len(dealt)), policy, extras
+        )
+        return course.take(places)
 
     def follow_dealt(
         self,

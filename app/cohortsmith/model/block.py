@@ -32,7 +32,9 @@ class Block:
         regimes: Mapping[Arm, Regime],
         subjects: Draw,
         noise: Noise,
+        first: int,
     ) -> None:
+        self._first = first
         self._population, self._layout, self._regimes = population, population.layout, regimes
         self._request, self._subjects, self._noise = request, subjects, noise
         self._courses: dict[Arm, Course] = {}
@@ -104,7 +106,7 @@ class Block:
     def own(self, field: Field) -> pa.Array:
         layout, (visits, subjects) = self._layout, self.rows
         if field.role == "subject":
-            return field.fresh_ids(self._noise.block * self._noise.rows + 1 + subjects.numpy())
+            return field.fresh_ids(self._first + 1 + subjects.numpy())
         if field.role == "constant":
             return field.constant(len(subjects))
         if field.role == "visit":

@@ -1,12 +1,13 @@
 """Makes a cohort block by block.
 
-A block's noise depends on the seed and the block's number alone. Whole blocks are always made, so
-any slice of a cohort holds the very same subjects.
+A block's size and noise depend on the seed and its place in the cohort, never on what is asked of
+it. Whole blocks are always made, so any slice of a cohort holds the very same subjects.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import count, islice
+from itertools import chain, count, islice, takewhile
+from typing import NamedTuple
 
 import pyarrow as pa
 import torch
@@ -28,9 +29,32 @@ _BLOCK_VISITS = 2**15
 _FEWEST_ROWS = 128
 # With `given`, blocks are smaller, so that a rare group does not wait long for its first.
 _GIVEN_BLOCK_ROWS = 1024
+# A short request wants small blocks. A long one wants large blocks, since each has a fixed cost.
+_SMALL_BLOCKS = 16
+_MOST_JOINED = 4
+_LARGE_BLOCK_CELLS = 2**19
 _MOST_SKIPPED = 10**8
 
 Maker = Callable[[Block], pa.Array]
+
+
+class _Span(NamedTuple):
+    """A block's number, its first subject's position, and how many subjects it has."""
+
+    number: int
+    first: int
+    rows: int
+
+
+def _spans(size: int, joined: int, start: int) -> Iterator[_Span]:
+    """From the block that holds `start` on. A large one takes its first small one's number."""
+    number = start // size
+    if number > _SMALL_BLOCKS:
+        number -= (number - _SMALL_BLOCKS) % joined
+    while True:
+        worth = 1 if number < _SMALL_BLOCKS else joined
+        yield _Span(number, number * size, worth * size)
+        number += worth
 
 
 class Cohort:
@@ -80,24 +104,35 @@ class Cohort:
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         start, stop = self._request.offset, self._request.offset + self._request.n
-        most = BLOCK_ROWS if self._eligibility.given is None else _GIVEN_BLOCK_ROWS
-        size = min(most, max(_FEWEST_ROWS, _BLOCK_VISITS // self._population.simulator.cost))
-        numbers = range(start // size, (stop - 1) // size + 1)
-        for number, subjects in zip(numbers, self._subjects(numbers.start, size), strict=False):
-            noise = Noise(self._seed, number, size)
-            block = Block(self._population, self._request, self._regimes, subjects, noise)
+        spans = _spans(*self._block_sizes(), start)
+        for span, subjects in self._with_subjects(takewhile(lambda s: s.first < stop, spans)):
+            noise = Noise(self._seed, span.number, span.rows)
+            block = Block(
+                self._population, self._request, self._regimes, subjects, noise, span.first
+            )
             batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
-            wanted = torch.tensor([start, stop]) - number * size
+            wanted = torch.tensor([start, stop]) - span.first
             first, last = torch.searchsorted(block.rows[1].contiguous(), wanted).tolist()
             yield batch.slice(first, last - first)
 
-    def _subjects(self, first: int, size: int) -> Iterator[Draw]:
-        def candidates(start: int, rows: int) -> Iterator[Draw]:
-            return (self._eligibility.draw(Noise(self._seed, k, rows)) for k in count(start))
+    def _block_sizes(self) -> tuple[int, int]:
+        """A small block's subjects, and how many small blocks a large one is worth."""
+        cost, columns = self._population.simulator.cost, len(self._population.layout.fields)
+        size = max(_FEWEST_ROWS, _BLOCK_VISITS // cost)
+        if self._eligibility.given is not None:
+            return min(size, _GIVEN_BLOCK_ROWS), 1
+        size = min(size, BLOCK_ROWS)
+        return size, max(1, min(_MOST_JOINED, _LARGE_BLOCK_CELLS // (size * cost * columns)))
+
+    def _with_subjects(self, spans: Iterator[_Span]) -> Iterator[tuple[_Span, Draw]]:
+        def draw(number: int, rows: int) -> Draw:
+            return self._eligibility.draw(Noise(self._seed, number, rows))
 
         if self._eligibility.given is None:
-            return candidates(first, size)
-        return islice(regroup(candidates(0, BLOCK_ROWS), size), first, None)
+            return ((span, draw(span.number, span.rows)) for span in spans)
+        head = next(spans)
+        eligible = regroup((draw(number, BLOCK_ROWS) for number in count()), head.rows)
+        return zip(chain([head], spans), islice(eligible, head.number, None), strict=False)
 
     def _choose_columns(self, faults: Faults, where: str) -> dict[str, Maker]:
         layout, request = self._population.layout, self._request
