@@ -15,7 +15,11 @@ from cohortsmith.spec.study import Study
 
 RUNS, QUICK_RUNS, NEEDS_BASELINES = 30, 1, True
 _RECIPE_EFFECTS, _RECIPE_CURVES = 3, 5
-_SMALL_TREES = {"n_estimators": 300, "learning_rate": 0.05, "num_leaves": 6}
+# LightGBM's default has 31 leaves, and overfits the propensity.
+_TREES: dict[str, dict[str, float]] = {
+    "default trees": {},
+    **{f"{k} leaves": {"n_estimators": 300, "learning_rate": 0.05, "num_leaves": k} for k in (6, 12)},
+}
 
 Estimator = Callable[[pl.DataFrame, Study, int], float]
 
@@ -50,8 +54,7 @@ def _effect_errors(runs: int) -> Iterator[tuple[str, str, list[float]]]:
         yield "weak-overlap", tool, _errors(estimator, "weak-overlap", 5000, few, beta=1)
     rivals: list[tuple[str, Estimator, int]] = [
         (OURS, _ours, runs),
-        ("DoubleML, small trees", partial(_double_ml, _SMALL_TREES), runs),
-        ("DoubleML, default trees", partial(_double_ml, {}), runs),
+        *((f"DoubleML, {name}", partial(_double_ml, each), runs) for name, each in _TREES.items()),
         (RECIPE.name, _recipe, few),
     ]
     for tool, rival, count in rivals:
