@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.confounding import confounding_curves
 from cohortsmith.frengression.outcome import Inputs, Outcome
 from cohortsmith.frengression.training import listed_rows
 
@@ -19,6 +20,7 @@ _NUDGE = 0.1
 _ROWS_AT_ONCE = 2048
 # In subjects. It keeps the fit as it is in directions that the data do not identify.
 _PRIOR_WEIGHT = 0.2
+_ROWS_A_CURVE = 10
 
 
 def correct(
@@ -30,10 +32,6 @@ def correct(
     parts = [inputs.take(part) for part in rows.split(_ROWS_AT_ONCE, 1)]
     laws = [outcome.law(part) for part in parts]
     contrasts = inputs.contrasts()[0][rows].double()
-    prognosis = torch.cat([_prognosis(outcome, part) for part in parts], 2)
-    weighted = net_of_prognosis(
-        instruments[rows].double().mT * own[:, None], prognosis * own[:, None], inputs.untreated
-    )
 
     def means(shift: Tensor) -> Tensor:
         shifts = shift.float()[:, None].split(_ROWS_AT_ONCE, 2)
@@ -42,11 +40,28 @@ def correct(
         ]
         return torch.cat([law.mean(_NODES) for law in shifted], 1)
 
+    fitted = means(torch.zeros(rows.shape))
+    prognoses = torch.cat([_prognosis(outcome, part) for part in parts], 2)
+    curves = confounding_curves(
+        inputs.covariates[0],
+        instruments[:, inputs.untreated :],
+        torch.zeros_like(values).index_add_(0, rows[own], (values[rows] - fitted)[own]),
+        int(counts.min()) // _ROWS_A_CURVE,
+    )
+    weighted = torch.cat(
+        [
+            net_of_prognosis(
+                (instruments[chosen].T.double() * real)[None],
+                (torch.cat([prognosis, curves[chosen].T]) * real)[None],
+                inputs.untreated,
+            )
+            for chosen, real, prognosis in zip(rows, own, prognoses, strict=True)
+        ]
+    )
+
     correction = torch.zeros(len(rows), contrasts.shape[2], 1, dtype=torch.float64)
-    prior = None
+    shift, prior = torch.zeros(rows.shape), None
     for _ in range(_STEPS):
-        shift = (contrasts @ correction)[..., 0]
-        fitted = means(shift)
         slopes = (means(shift + _NUDGE) - fitted) / _NUDGE
         if prior is None:
             prior = _PRIOR_WEIGHT * float(slopes.mean().clamp(min=1e-6 * values.std()))
@@ -57,6 +72,8 @@ def correct(
         correction += step / (2 * reach).clamp(min=1)
         if reach.max() < 2e-3:
             break
+        shift = (contrasts @ correction)[..., 0]
+        fitted = means(shift)
     return replace(outcome, correction=correction[..., 0].float())
 
 
@@ -70,10 +87,11 @@ def net_of_prognosis(instruments: Tensor, prognosis: Tensor, untreated: int) -> 
     """Confounding that the assignment missed does most harm along the prognosis, so that goes.
 
     `instruments` is [members, contrasts, rows]; the first `untreated` hold no treatment.
+    `prognosis` is [members, any, rows].
     """
     kept, treated = instruments[:, :untreated], instruments[:, untreated:]
     controls = torch.cat([kept, prognosis], 1)
-    gram = controls @ controls.mT + torch.eye(untreated + 1)
+    gram = controls @ controls.mT + torch.eye(controls.shape[1])
     return torch.cat(
         [kept, treated - torch.linalg.solve(gram, controls @ treated.mT).mT @ controls], 1
     )

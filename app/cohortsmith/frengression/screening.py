@@ -3,6 +3,8 @@
 With hundreds of inputs, a network overfits before it has found the few that matter.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ _ROWS_AN_INPUT = 50
 _FEWEST = 8
 _MOST = 64
 _MOST_ROWS = 5000
+_CROWDED = 4
+_LUCK = 1.5
 
 
 def screen(inputs: Tensor, targets: Tensor, known: Tensor, training: Tensor) -> Tensor:
@@ -30,21 +34,25 @@ def screen(inputs: Tensor, targets: Tensor, known: Tensor, training: Tensor) -> 
 def _select(inputs: Tensor, targets: Tensor, known: Tensor, room: int) -> Tensor:
     # Three shapes of each input, so that a bowl or a step counts as well as a slope.
     shapes = torch.stack([inputs.T, inputs.T.abs(), (2 * inputs.T).tanh()], 2)
-    bases = _orthonormal(shapes - shapes.mean(1, keepdim=True))
+    bases = orthonormal(shapes - shapes.mean(1, keepdim=True))
     freedom = bases.square().sum((1, 2))
-    taken = _orthonormal(torch.cat([torch.ones(len(known), 1), known], 1))
+    taken = orthonormal(torch.cat([torch.ones(len(known), 1), known], 1))
     steps = torch.full((len(bases),), torch.inf)
+    # Among very many inputs the best of the useless look useful, and a network would learn them.
+    luck = _LUCK * math.log(len(bases)) if len(bases) > _CROWDED * room else -math.inf
     for step in range(room):
         residual = targets - taken @ (taken.T @ targets)
         by_chance = residual.square().sum() / len(residual)
         gains = (bases.mT @ residual).square().sum((1, 2)) - 2 * freedom * by_chance
         best = int(gains.masked_fill(steps.isfinite(), -torch.inf).argmax())
+        if step and gains[best] < luck * by_chance / targets.shape[1]:
+            break
         steps[best] = step
-        taken = torch.cat([taken, _orthonormal(bases[best] - taken @ (taken.T @ bases[best]))], 1)
+        taken = torch.cat([taken, orthonormal(bases[best] - taken @ (taken.T @ bases[best]))], 1)
     return steps
 
 
-def _orthonormal(columns: Tensor) -> Tensor:
+def orthonormal(columns: Tensor) -> Tensor:
     """A basis of the columns' span, padded with zeros."""
     sizes, directions = torch.linalg.eigh((columns.mT @ columns).double())
     scales = torch.where(sizes > 1e-2, sizes.clamp(min=1e-2).rsqrt(), 0.0)

@@ -61,15 +61,19 @@ def train(
     best, best_score = descent.average.clone(), judge(descent.average)
     # Gains smaller than this are within what a held-out sample of this size gives by luck.
     margin = 0.25 / judge.rows
+    record = best_score.view(len(judged), -1).mean(0)
     stalls = cuts = 0
     gained = False
     while descent.advance(rate / 3**cuts):
         score = judge(descent.average)
         better = score < best_score - margin
-        gain = float(torch.where(better, best_score - score, 0.0).mean())
         best = torch.where(better[:, None], descent.average, best)
         best_score = torch.where(better, score, best_score)
-        stalls, gained = (0, True) if gain > margin else (stalls + 1, gained)
+        # Some member always gains by luck, so progress is that of their mean.
+        pooled = score.view(len(judged), -1).mean(0)
+        gains = torch.where(pooled < record - margin, record - pooled, 0.0)
+        record = record - gains
+        stalls, gained = (0, True) if gains.mean() > margin else (stalls + 1, gained)
         if stalls >= (_PATIENCE if cuts else 2 * _PATIENCE):
             # A lower rate is worth trying only if this one was still of use.
             if cuts == _RATE_CUTS or not gained:
