@@ -1,53 +1,32 @@
-"""Error and coverage of the average effect, over fresh datasets."""
+"""Error and coverage of the average effect at one time point, over fresh datasets."""
 
-from concurrent.futures import ThreadPoolExecutor
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from bench.service import Service, print_table, serving
+from bench import local
+from bench.replicates import HEADER, replicate, summary
+from bench.service import print_table
 
-_CASES: list[tuple[str, dict[str, float], int]] = [
-    ("weak-overlap", {"beta": 0}, 5000),
-    ("weak-overlap", {"beta": 2}, 5000),
-    ("nonlinear", {}, 3000),
-    ("rct", {}, 100),
-]
+_BETAS = (0, 0.5, 1, 1.5, 2)
+_SHARE_A_BETA = 0.3
 
 
-def _measure(
-    service: Service, name: str, parameters: dict[str, float], n: int, runs: int
-) -> list[object]:
-    benchmark = service.ask("GET", f"/benchmarks/{name}", params=parameters)
-    truth = benchmark["truth"][0]["estimate"]
+def _weak_overlap(runs: int) -> Iterator[list[object]]:
+    found = []
+    for beta in _BETAS:
+        found.append(replicate(local.scenario("weak-overlap", beta=beta), 5000, runs)[0])
+        yield [f"`weak-overlap`, beta {beta}", "5,000", *summary(found[-1])]
+    yield ["`weak-overlap`, all five", "5,000", *summary(np.concatenate(found))]
 
-    def once(seed: int) -> list[float]:
-        data = service.download(f"/benchmarks/{name}/samples", n=n, seed=seed, **parameters)
-        ref, seconds = service.fit(data, benchmark["study"], seed=seed)
-        (effect,) = service.ask("GET", f"/models/{ref}/effects")["effects"]
-        return [effect["estimate"] - truth, *effect["interval"], seconds]
 
-    with ThreadPoolExecutor(2) as pool:
-        errors, lows, highs, seconds = np.array(list(pool.map(once, range(runs)))).T
-    return [
-        ", ".join([f"`{name}`", *(f"{key} {value}" for key, value in parameters.items())]),
-        f"{n:,}",
-        f"{errors.mean():+.3f}",
-        f"{np.sqrt(np.square(errors).mean()):.3f}",
-        f"{((lows < truth) & (truth < highs)).sum()} of {runs}",
-        f"{(highs - lows).mean() / 2:.3f}",
-        f"{np.median(seconds):.0f}",
-    ]
+def _rows(runs: int) -> Iterator[list[object]]:
+    yield from _weak_overlap(math.ceil(_SHARE_A_BETA * runs))
+    for name, n in (("nonlinear", 3000), ("rct", 100)):
+        yield [f"`{name}`", f"{n:,}", *summary(replicate(local.scenario(name), n, runs)[0])]
 
 
 def run(runs: int) -> None:
-    header = [
-        "scenario",
-        "subjects",
-        "bias",
-        "RMSE",
-        "95% intervals that cover",
-        "mean half-width",
-        "job (s)",
-    ]
-    with serving() as service:
-        print_table(header, (_measure(service, *case, runs) for case in _CASES))
+    """Each value of beta has three datasets for every ten `runs`."""
+    print_table(["scenario", "subjects", *HEADER], _rows(runs))
