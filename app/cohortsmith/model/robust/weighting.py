@@ -1,14 +1,19 @@
 """Cross-fitted augmented inverse probability weighting (AIPW)."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from cohortsmith.frengression.observations import Observations
 from cohortsmith.model.layout import Layout, Numbers
-from cohortsmith.model.robust.learners import CrossFit, Positions
 from cohortsmith.model.robust.means import ArmMeans
+
+if TYPE_CHECKING:
+    from cohortsmith.model.robust.learners import CrossFit, Positions
 
 _SOFT_LIMIT = 8.0
 _FEW_SUBJECTS = 2000
@@ -56,6 +61,9 @@ def _centred(flags: np.ndarray) -> Numbers:
 
 def _folds(arms: Positions, incomplete: np.ndarray, seed: int) -> CrossFit:
     """Each arm's complete subjects are spread evenly. A small study can spare fewer at a time."""
+    # The API imports this module but never fits, and is spared scikit-learn's time and memory.
+    from cohortsmith.model.robust.learners import CrossFit
+
     order = np.random.default_rng(seed).permutation(len(arms))
     dealt = order[np.lexsort((incomplete[order], arms[order]))]
     return CrossFit(dealt.argsort() % (5 if len(arms) < _FEW_SUBJECTS else 3), order)
