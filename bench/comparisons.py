@@ -18,7 +18,10 @@ _RECIPE_EFFECTS, _RECIPE_CURVES = 3, 5
 # LightGBM's default has 31 leaves, and overfits the propensity.
 _TREES: dict[str, dict[str, float]] = {
     "default trees": {},
-    **{f"{k} leaves": {"n_estimators": 300, "learning_rate": 0.05, "num_leaves": k} for k in (6, 12)},
+    **{
+        f"{k} leaves": {"n_estimators": 300, "learning_rate": 0.05, "num_leaves": k}
+        for k in (6, 12)
+    },
 }
 
 Estimator = Callable[[pl.DataFrame, Study, int], float]

@@ -1,48 +1,57 @@
-"""How a fit's time and memory grow with subjects and with visits."""
+"""How a fit's time and memory grow with subjects, with columns and with visits."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from multiprocessing import get_context
 
 import numpy as np
+import polars as pl
 import psutil
 
-from bench.service import print_table, serving
+from bench import local
+from bench.service import print_table
+from cohortsmith.spec.study import Study
 
-_SIZES = [(2000, 4), (20_000, 4), (2000, 40)]
+# Scenario, its parameters, and subjects.
+_SIZES: list[tuple[str, dict[str, int], int]] = [
+    ("weak-overlap", {"beta": 1}, 50_000),
+    ("weak-overlap", {"beta": 1}, 500_000),
+    ("sun", {"p": 20}, 5000),
+    ("sun", {"p": 200}, 5000),
+    ("feedback", {"visits": 4}, 2000),
+    ("feedback", {"visits": 40}, 2000),
+]
 
 
-def _measure(subjects: int, visits: int, seed: int) -> tuple[float, float]:
-    """The processor time of the process that fits, and the memory that it adds."""
-    with serving() as service, ThreadPoolExecutor(1) as pool:
-        study = service.ask("GET", "/benchmarks/feedback")["study"]
-        # A first, tiny fit leaves a process that has loaded everything.
-        tiny = service.download("/benchmarks/feedback/samples", n=50, seed=0)
-        data = service.download(
-            "/benchmarks/feedback/samples", n=subjects, visits=visits, seed=seed
-        )
-        service.fit(tiny, study, training={"max_steps": 20})
-        family = psutil.Process(service.pid).children(recursive=True)
-        before = {
-            process: (process.cpu_times().user, process.memory_info().rss) for process in family
-        }
-        used, fitting = dict(before), pool.submit(service.fit, data, study)
-        while wait([fitting], 0.05).not_done:
-            for process in filter(psutil.Process.is_running, family):
-                used[process] = (
-                    process.cpu_times().user,
-                    max(used[process][1], process.memory_info().rss),
-                )
+def _fit(rows: pl.DataFrame, study: Study, seed: int) -> tuple[float, float]:
+    """Processor time, and the megabytes added at the peak."""
+    # A first, tiny fit leaves a process that has loaded everything.
+    tiny = local.scenario("rct")
+    local.fit(local.sample(tiny, seed, n=50), tiny.study(), seed, max_steps=20)
+    process, started = psutil.Process(), time.process_time()
+    peak = before = process.memory_info().rss
+    with ThreadPoolExecutor(1) as pool:
+        fitting = pool.submit(local.fit, rows, study, seed)
+        while wait([fitting], 0.02).not_done:
+            peak = max(peak, process.memory_info().rss)
         fitting.result()
-    return max((used[p][0] - before[p][0], (used[p][1] - before[p][1]) / 2**20) for p in family)
+    return time.process_time() - started, (peak - before) / 2**20
+
+
+def _row(name: str, parameters: dict[str, int], subjects: int, runs: int) -> list[object]:
+    scenario, found = local.scenario(name, **parameters), []
+    for seed in range(runs):
+        rows = local.sample(scenario, seed, n=subjects)
+        # A fresh process has no freed memory to reuse.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            found.append(pool.submit(_fit, rows, scenario.study(), seed).result())
+    seconds, memory = np.median(found, 0)
+    label = ", ".join([f"`{name}`", *(f"{key} {value}" for key, value in parameters.items())])
+    return [label, f"{subjects:,}", f"{seconds:.1f}", f"{memory:,.0f}"]
 
 
 def run(runs: int) -> None:
-    sizes = (
-        (size, np.median([_measure(*size, seed) for seed in range(runs)], 0)) for size in _SIZES
-    )
     print_table(
-        ["subjects", "visits", "processor time (s)", "memory added (MB)"],
-        (
-            [f"{subjects:,}", visits, f"{seconds:.0f}", f"{memory:.0f}"]
-            for (subjects, visits), (seconds, memory) in sizes
-        ),
+        ["scenario", "subjects", "processor time (s)", "memory added (MB)"],
+        (_row(*size, runs) for size in _SIZES),
     )
