@@ -3,35 +3,53 @@
 import torch
 
 from cohortsmith import __version__
+from cohortsmith.errors import Notice
 from cohortsmith.frengression.fit import Report
 from cohortsmith.frengression.training import Session
 from cohortsmith.model.archive import pack, unpack
 from cohortsmith.model.deriving import derive_model
+from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.population import fit_population, read_population
+from cohortsmith.model.private.deriving import declare_past, with_private_past
+from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
+from cohortsmith.model.private.scope import guarantee_of
+from cohortsmith.model.study import _resolved as resolved_study
+from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
-from cohortsmith.registry.versions import Step, VersionContent
-from cohortsmith.spec.derive import DeriveRequest
+from cohortsmith.registry.versions import Lineage, Step, Version, VersionContent
+from cohortsmith.spec.derive import Changes, DeriveRequest
+from cohortsmith.spec.privacy import STATEMENTS
+from cohortsmith.spec.study import Training
+
+_OF_REPLACED_COVARIATES = (
+    "population_outside",
+    "outcomes_not_private",
+    "privacy_noise_large",
+    "delta_large",
+    "coarse_feedback",
+)
 
 
 def run_derive(
     registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Report
 ) -> None:
-    request = DeriveRequest.model_validate({k: v for k, v in order.items() if k != "parent"})
+    own = {key: value for key, value in order.items() if key not in ("parent", "dataset")}
+    request = DeriveRequest.model_validate(own)
     report("reading", 0.0)
     version = registry.versions.get(order["parent"])
     parent = unpack(registry.blobs.get(version.blob))
     step = Step(
         parent=version.ref,
         parent_sha256=version.sha256,
-        changes=request.changes.model_dump(mode="json", exclude_defaults=True),
+        changes=_shown(request.changes),
         seed=request.seed,
         job=attempt.job,
         release=__version__,
     )
     # The warnings of replaced parts go with them.
-    outdated = {"margin_far_from_data", *(["population_outside"] if request.population else [])}
+    outdated = {"margin_far_from_data", *_OF_REPLACED_COVARIATES * request.replaces_covariates}
     population, warnings = None, [w for w in version.warnings if w.code not in outdated]
     if request.population:
         dataset, load = registry.datasets.open(request.population.dataset)
@@ -46,13 +64,58 @@ def run_derive(
             dataset.sha256,
         )
         warnings += table.warnings
+    if privacy := request.privacy:
+        dataset, load = registry.datasets.open(order["dataset"])
+        private = fit_private_model(
+            declare_past(version.lineage.study, privacy, dataset.columns, registry.settings),
+            load,
+            Mechanisms(privacy.epsilon, privacy.delta),
+            seed=request.seed,
+            report=lambda stage, done: report(stage, done / 2),
+        )
+        parent = with_private_past(parent, private)
+        partly = Notice(code="outcomes_not_private", detail=STATEMENTS["covariates_only"])
+        warnings += [partly, *privacy_warnings(private)]
     model, found = derive_model(parent, request.changes, population, report)
     report("saving", 0.99)
     lineage = {"parent": version.ref, "steps": [*version.lineage.steps, step]}
     content = VersionContent(
         description=request.description,
         study=version.study,
+        privacy=guarantee_of(model),
         warnings=warnings + found,
         lineage=version.lineage.model_copy(update=lineage),
     )
+    if model.privacy and not parent.privacy:
+        content = _inheriting_nothing(model, version, step, request.description)
     registry.versions.create(attempt, order["model"], content, pack(model))
+
+
+def _shown(changes: Changes) -> Document:
+    return changes.model_dump(mode="json", exclude_defaults=True)
+
+
+def _inheriting_nothing(
+    model: FittedModel, parent: Version, step: Step, description: str | None
+) -> VersionContent:
+    """For a private version whose parent is not: it keeps only what users have asked for."""
+    asked, changes = (
+        parent.lineage.study,
+        model.changes.model_copy(update={"privacy": model.privacy}),
+    )
+    return VersionContent(
+        description=description,
+        study=resolved_study(asked, model.columns),
+        privacy=guarantee_of(model),
+        warnings=privacy_warnings(model),
+        lineage=Lineage(
+            study=asked,
+            parent=parent.ref,
+            job=step.job,
+            seed=step.seed,
+            settings=Training(),
+            device="cpu",
+            release=step.release,
+            steps=[step.model_copy(update={"parent_sha256": None, "changes": _shown(changes)})],
+        ),
+    )

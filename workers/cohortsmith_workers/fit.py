@@ -1,29 +1,49 @@
 """What a fit job runs."""
 
-from collections.abc import Callable
-
 import torch
 
 from cohortsmith import __version__
+from cohortsmith.frengression.fit import Report
 from cohortsmith.model.archive import pack
+from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import fit_model
+from cohortsmith.model.private.declaration import declare_study
+from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
+from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.study import prepare_study
+from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Lineage, VersionContent
+from cohortsmith.spec.privacy import PrivacyRequest
 from cohortsmith.spec.study import FitRequest
 
 
 def run_fit(
-    registry: Registry,
-    attempt: Attempt,
-    order: Document,
-    device: torch.device,
-    report: Callable[[str, float], None],
+    registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Report
 ) -> None:
     request = FitRequest.model_validate(order)
     report("reading", 0.0)
+    lineage = Lineage(
+        study=request.study,
+        job=attempt.job,
+        seed=request.seed,
+        settings=request.training,
+        device="cpu" if request.privacy else device.type,
+        release=__version__,
+    )
+    if request.privacy:
+        model, content = _fit_privately(registry, request, request.privacy, lineage, report)
+    else:
+        model, content = _fit(registry, request, device, lineage, report)
+    report("saving", 0.99)
+    registry.versions.create(attempt, request.model, content, pack(model))
+
+
+def _fit(
+    registry: Registry, request: FitRequest, device: torch.device, lineage: Lineage, report: Report
+) -> tuple[FittedModel, VersionContent]:
     dataset, load = registry.datasets.open(request.dataset)
     prepared = prepare_study(
         request.study, request.training, dataset.columns, load, registry.settings
@@ -31,22 +51,33 @@ def run_fit(
     model, warnings = fit_model(
         prepared, request.training, seed=request.seed, device=device, report=report
     )
-    report("saving", 0.99)
-    content = VersionContent(
+    lineage.dataset, lineage.dataset_sha256 = dataset.id, dataset.sha256
+    lineage.subjects_used, lineage.subjects_dropped = model.subjects, prepared.dropped
+    return model, VersionContent(
         description=request.description,
         study=prepared.study,
         warnings=prepared.warnings + warnings,
-        lineage=Lineage(
-            dataset=dataset.id,
-            dataset_sha256=dataset.sha256,
-            study=request.study,
-            job=attempt.job,
-            seed=request.seed,
-            settings=request.training,
-            device=device.type,
-            release=__version__,
-            subjects_used=model.subjects,
-            subjects_dropped=prepared.dropped,
-        ),
+        lineage=lineage,
     )
-    registry.versions.create(attempt, request.model, content, pack(model))
+
+
+def _fit_privately(
+    registry: Registry,
+    request: FitRequest,
+    privacy: PrivacyRequest,
+    lineage: Lineage,
+    report: Report,
+) -> tuple[FittedModel, VersionContent]:
+    dataset, load = registry.datasets.open(request.dataset)
+    declaration = declare_study(
+        request.study, request.training, privacy, dataset.columns, registry.settings
+    )
+    mechanisms = Mechanisms(privacy.epsilon, privacy.delta)
+    model = fit_private_model(declaration, load, mechanisms, seed=request.seed, report=report)
+    return model, VersionContent(
+        description=request.description,
+        study=declaration.study,
+        privacy=guarantee_of(model),
+        warnings=privacy_warnings(model),
+        lineage=lineage,
+    )

@@ -11,8 +11,11 @@ from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import FEW_AT_RISK
 from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.private.fitting import privacy_warnings
+from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.regime import Regime
 from cohortsmith.spec.base import Level
+from cohortsmith.spec.privacy import STATEMENTS
 from cohortsmith.spec.queries import AnalysisRequest
 from cohortsmith.spec.results import Effect, Margin
 
@@ -116,6 +119,7 @@ def wanted_by(entries: list[Entry], request: AnalysisRequest) -> Wanted:
 def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterator[Notice]:
     model = integrator.model
     if not model.has_intervals:
+        yield from _privacy_cautions(model)
         return
     if plain := integrator.eligibility.covariates_named:
         detail = (
@@ -148,10 +152,27 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
     yield from weak_support(integrator, regime)
 
 
+def _privacy_cautions(model: FittedModel) -> Iterator[Notice]:
+    if guarantee_of(model).scope == "covariates_only":
+        yield Notice(code="outcomes_not_private", detail=STATEMENTS["covariates_only"])
+    elif model.privacy and model.has_fitted_outcomes:
+        detail = (
+            "These figures are true of the samples. As estimates for the real population they "
+            "carry privacy noise and rest on a simple model, so they have no intervals."
+        )
+        yield Notice(code="private_estimate", detail=detail)
+        yield from privacy_warnings(model)
+
+
 def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
     """Whether a derived model's figures for this outcome are the fit's, intervals and all."""
     model, changes = integrator.model, integrator.model.changes
-    if model.has_intervals or changes.population or name in changes.margin:
+    if (
+        model.has_intervals
+        or model.privacy
+        or changes.replaces_covariates
+        or name in changes.margin
+    ):
         return False
     return (
         integrator.margins_alone

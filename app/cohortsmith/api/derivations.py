@@ -2,11 +2,16 @@
 
 from fastapi import APIRouter, Response
 
-from cohortsmith.api.dependencies import IdempotencyKey, LoadedModel, Ref, TheRegistry
+from cohortsmith.api.dependencies import IdempotencyKey, Loaded, LoadedModel, Ref, TheRegistry
+from cohortsmith.errors import ConflictError
 from cohortsmith.model.deriving import check_changes
 from cohortsmith.model.population import read_population
+from cohortsmith.model.private.deriving import declare_past, with_private_past
+from cohortsmith.model.private.fitting import fit_to_nobody
+from cohortsmith.model.private.scope import check_private_changes
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.jobs import Job
+from cohortsmith.registry.registry import Registry
 from cohortsmith.spec.derive import DeriveRequest
 
 router = APIRouter(prefix="/v1/models", tags=["jobs"])
@@ -25,12 +30,31 @@ def start_derivation(
     order = derive.model_dump(mode="json", exclude_unset=True)
     retry = Retry.of(idempotency_key, "derive", ref, order)
     if (job := registry.jobs.earlier(retry)) is None:
-        source = derive.population.dataset if derive.population else None
-        if source is not None:
-            dataset, load = registry.datasets.open(source)
-            read_population(loaded.model, dataset.columns, load)
-        check_changes(loaded.model, derive.changes)
+        source = _check(derive, loaded, registry)
         pinned = {"model": loaded.version.name} | {k: v for k, v in order.items() if v is not None}
-        job = registry.jobs.submit("derive", pinned | {"parent": loaded.version.ref}, source, retry)
+        pinned |= {"parent": loaded.version.ref} | ({"dataset": source} if derive.privacy else {})
+        job = registry.jobs.submit("derive", pinned, source, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
+
+
+def _check(derive: DeriveRequest, loaded: Loaded, registry: Registry) -> str | None:
+    """The dataset that the job will read, if any."""
+    parent, source = loaded.model, None
+    if derive.population:
+        source = derive.population.dataset
+        dataset, load = registry.datasets.open(source)
+        read_population(parent, dataset.columns, load)
+    if derive.privacy:
+        check_private_changes(parent, derive.changes)
+        if (source := registry.reports.source(loaded.version)) is None:
+            raise ConflictError(
+                "dataset_deleted",
+                f"A private g is learnt from the rows behind {loaded.version.ref}, which are not "
+                "here. Upload the same file again.",
+            )
+        columns, asked = registry.datasets.get(source).columns, loaded.version.lineage.study
+        declaration = declare_past(asked, derive.privacy, columns, registry.settings)
+        parent = with_private_past(parent, fit_to_nobody(declaration))
+    check_changes(parent, derive.changes)
+    return source

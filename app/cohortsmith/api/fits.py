@@ -3,6 +3,7 @@
 from fastapi import APIRouter, Response
 
 from cohortsmith.api.dependencies import IdempotencyKey, TheRegistry
+from cohortsmith.model.private.declaration import declare_study
 from cohortsmith.model.study import prepare_study
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.jobs import Job
@@ -18,12 +19,18 @@ def start_fit(
     registry: TheRegistry,
     idempotency_key: IdempotencyKey = None,
 ) -> Job:
-    """Checks the study against the data, then queues the fit."""
+    """Checks the study against the data, then queues the fit.
+
+    With `privacy`, the check looks at the names of the columns alone.
+    """
     order = fit.model_dump(mode="json", exclude_unset=True)
     retry = Retry.of(idempotency_key, "fit", order)
     if (job := registry.jobs.earlier(retry)) is None:
         dataset, load = registry.datasets.open(fit.dataset)
-        prepare_study(fit.study, fit.training, dataset.columns, load, registry.settings)
+        if fit.privacy:
+            declare_study(fit.study, fit.training, fit.privacy, dataset.columns, registry.settings)
+        else:
+            prepare_study(fit.study, fit.training, dataset.columns, load, registry.settings)
         job = registry.jobs.submit("fit", order, dataset.id, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

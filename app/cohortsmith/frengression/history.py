@@ -19,6 +19,7 @@ class Design:
     """How each column is shown to the networks. Modifiers lead `baseline`.
 
     `covariates` are drawn at visits, and `repeated_covariates` lists those drawn at every one.
+    `of_past` is g's own design, where g was not fitted together with f and h.
     """
 
     plan: Plan
@@ -28,6 +29,7 @@ class Design:
     repeated_covariates: tuple[int, ...]
     treatments: tuple[Variable, ...]
     outcomes: tuple[Variable, ...]
+    of_past: "Design | None" = None
 
     @property
     def has_feedback(self) -> bool:
@@ -95,13 +97,18 @@ class History:
         self._covariates: dict[int, _Track] = {}
         self._outcomes: dict[int, _Track] = {}
         self._skipped = torch.zeros(1, self.rows)
+        self._of_past = History(design.of_past, baseline) if design.of_past else None
 
     def add_treatments(self, values: Mapping[int, Tensor]) -> None:
+        if self._of_past:
+            self._of_past.add_treatments(values)
         for index, column in values.items():
             track, variable = self._treatments.get(index), self.design.treatments[index]
             self._treatments[index] = _advance(track, variable, column, is_treatment=True)
 
     def add_covariates(self, values: Mapping[int, Tensor], attended: Tensor | None = None) -> None:
+        if self._of_past:
+            self._of_past.add_covariates(values, attended)
         for index, column in values.items():
             variable, before = self.design.covariates[index], self._covariates.get(index)
             if index not in self.design.repeated_covariates:
@@ -126,9 +133,15 @@ class History:
 
     def reorder(self, rows: Tensor) -> None:
         """Makes each row a copy of the one named."""
+        if self._of_past:
+            self._of_past.reorder(rows)
         self._modifiers, self._fixed = self._modifiers[:, rows], self._fixed[:, rows]
         for tracks in (self._treatments, self._covariates, self._outcomes):
             tracks.update({index: track.take(rows) for index, track in tracks.items()})
+
+    def for_past(self, visit: int) -> Tensor:
+        """The context [rows, width] of g's chains."""
+        return (self._of_past or self).at_visit(visit).for_association()[0]
 
     def at_visit(self, visit: int) -> Inputs:
         """The first visit has networks of its own, which read no time and no lags."""

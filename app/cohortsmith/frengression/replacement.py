@@ -41,7 +41,8 @@ def with_strength(model: Frengression, strength: float) -> Frengression:
     """At the first visit, each treatment keeps the distribution that it has in the data."""
     scaled = _with_assignment(model, lambda chain, _: replace(chain, strength=strength))
     first, *later = scaled.stages
-    matched = match_first_visit(model.design, model.baseline, first, 0, only_treatments=True)
+    design = model.design.of_past or model.design
+    matched = match_first_visit(design, model.baseline, first, 0, only_treatments=True)
     return replace(scaled, stages=(matched, *later))
 
 

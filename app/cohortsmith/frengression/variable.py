@@ -130,9 +130,12 @@ def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variab
 
 
 def state_among(values: Tensor, atoms: Tensor) -> Tensor:
-    """Each value's position among sorted atoms, or one past them."""
+    """Each value's position among the atoms, or one past them."""
     if not len(atoms):
         return torch.zeros(len(values), dtype=torch.long)
-    keys, wanted = atoms.nan_to_num(math.inf), values.nan_to_num(math.inf).contiguous()
+    (keys, order), wanted = (
+        atoms.nan_to_num(math.inf).sort(),
+        values.nan_to_num(math.inf).contiguous(),
+    )
     position = torch.searchsorted(keys, wanted).clamp_(max=len(atoms) - 1)
-    return torch.where(keys[position] == wanted, position, len(atoms))
+    return torch.where(keys[position] == wanted, order[position], len(atoms))

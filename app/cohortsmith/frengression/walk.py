@@ -55,7 +55,7 @@ class Walk:
         self.baseline, self.covariates = self.baseline[rows], self.covariates[:, rows]
 
     def context(self, visit: int) -> Tensor:
-        return self.history.at_visit(visit).for_association()[0]
+        return self.history.for_past(visit)
 
     def choose(
         self, visit: int, due: list[int], forced: Treatments, context: Tensor, noise: Noise

@@ -10,13 +10,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import safetensors.torch
+from torch import Tensor
 
 from cohortsmith.errors import InvalidError
-from cohortsmith.model.fitted import Derivation, FittedModel
+from cohortsmith.model.fitted import Derivation, FittedModel, PrivatePast
 from cohortsmith.model.layout import Layout
 from cohortsmith.model.parts import Flattener, restore
 from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.spec.derive import Changes
+from cohortsmith.spec.privacy import PrivacyRequest
 
 FORMAT_VERSION = 1
 MANIFEST, WEIGHTS, RECORD = "model.json", "weights.safetensors", "version.json"
@@ -25,23 +27,8 @@ _FORMAT = "cohortsmith-model"
 
 def pack(model: FittedModel) -> bytes:
     """The same model always gives the same bytes."""
-    parts, derivation = Flattener(), model.derivation
-    manifest = {
-        "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
-        "subjects": model.subjects,
-        "identified": model.identified,
-        "robust_means": {name: each.model_dump() for name, each in model.robust_means.items()},
-        "layout": model.columns.model_dump(mode="json"),
-        "fitted": parts.flatten(model.fitted, "fitted"),
-        "calibration": parts.flatten(model.calibration, "calibration"),
-        "derivation": derivation
-        and {
-            "changes": derivation.changes.model_dump(mode="json", exclude_none=True),
-            "model": parts.flatten(derivation.model, "derivation.model"),
-            "calibration": parts.flatten(derivation.calibration, "derivation.calibration"),
-        },
-    }
+    parts = Flattener()
+    manifest = {"format": _FORMAT, "format_version": FORMAT_VERSION} | _described(model, parts, "")
     text = json.dumps(manifest, allow_nan=False).encode()
     return zipped({MANIFEST: text, WEIGHTS: safetensors.torch.save(parts.tensors)})
 
@@ -60,24 +47,53 @@ def unpack(data: bytes) -> FittedModel:
     tensors = {
         name: tensor.clone() for name, tensor in safetensors.torch.load(members[WEIGHTS]).items()
     }
+    return _restored(manifest, tensors)
 
-    def part(node: Any) -> Any:
-        return restore(node, tensors)
 
-    derived = manifest["derivation"]
+def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any]:
+    derivation, past = model.derivation, model.private_past
+    return {
+        "subjects": model.subjects,
+        "identified": model.identified,
+        "robust_means": {name: each.model_dump() for name, each in model.robust_means.items()},
+        "layout": model.columns.model_dump(mode="json"),
+        "fitted": parts.flatten(model.fitted, f"{path}fitted"),
+        "calibration": parts.flatten(model.calibration, f"{path}calibration"),
+        "derivation": derivation
+        and {
+            "changes": derivation.changes.model_dump(mode="json", exclude_none=True),
+            "model": parts.flatten(derivation.model, f"{path}derivation.model"),
+            "calibration": parts.flatten(derivation.calibration, f"{path}derivation.calibration"),
+        },
+        "privacy": model.privacy and model.privacy.model_dump(mode="json"),
+        "has_fitted_outcomes": model.has_fitted_outcomes,
+        "private_past": past
+        and {
+            "model": _described(past.model, parts, f"{path}private_past."),
+            "replaced": past.replaced.model_dump(mode="json"),
+        },
+    }
+
+
+def _restored(manifest: dict[str, Any], tensors: Mapping[str, Tensor]) -> FittedModel:
+    derived, privacy, past = (manifest[key] for key in ("derivation", "privacy", "private_past"))
     return FittedModel(
         Layout.model_validate(manifest["layout"]),
-        part(manifest["fitted"]),
-        part(manifest["calibration"]),
+        restore(manifest["fitted"], tensors),
+        restore(manifest["calibration"], tensors),
         int(manifest["subjects"]),
         bool(manifest["identified"]),
         derived
         and Derivation(
             Changes.model_validate(derived["changes"]),
-            part(derived["model"]),
-            part(derived["calibration"]),
+            restore(derived["model"], tensors),
+            restore(derived["calibration"], tensors),
         ),
-        {name: ArmMeans(**each) for name, each in manifest.get("robust_means", {}).items()},
+        {name: ArmMeans(**each) for name, each in manifest["robust_means"].items()},
+        privacy and PrivacyRequest.model_validate(privacy),
+        bool(manifest["has_fitted_outcomes"]),
+        past
+        and PrivatePast(_restored(past["model"], tensors), Layout.model_validate(past["replaced"])),
     )
 
 

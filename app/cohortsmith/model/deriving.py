@@ -22,6 +22,8 @@ from cohortsmith.model.fitted import Derivation, FittedModel
 from cohortsmith.model.layout import Layout
 from cohortsmith.model.margins import by_arm, chosen_treatment, margin_targets
 from cohortsmith.model.population import NewPopulation
+from cohortsmith.model.private.grafting import graft, grafted_layout
+from cohortsmith.model.private.scope import check_private_changes, needs_no_fit
 from cohortsmith.spec.derive import Assignment, Changes, FullMargin, RelativeMargin
 from cohortsmith.spec.expression import numbers_in, reads_time
 
@@ -35,7 +37,7 @@ _EARLY_POINTS = 36
 
 def check_changes(parent: FittedModel, later: Changes) -> list[Notice]:
     """Raises if they are impossible for the parent's subjects. It makes no tables for h."""
-    return _Draft(parent, later, None).warnings
+    return _Draft(*_without_spent_fit(parent, later), None).warnings
 
 
 def derive_model(
@@ -45,13 +47,23 @@ def derive_model(
     report: Callable[[str, float], None],
 ) -> tuple[FittedModel, list[Notice]]:
     report("replacing", 0.5)
+    parent, later = _without_spent_fit(parent, later)
     draft = _Draft(parent, later, population)
     report("calibrating", 0.6)
     calibration = parent.simulator.calibration
-    if later.margin or later.dependence or later.population:
+    if later.margin or later.dependence or later.replaces_covariates:
         calibration = calibrate(draft.model, draft.fitted, draft.targets, draft.dependence)
     derivation = Derivation(draft.changes, draft.model, calibration)
     return replace(parent, columns=draft.layout, derivation=derivation), draft.warnings
+
+
+def _without_spent_fit(parent: FittedModel, later: Changes) -> tuple[FittedModel, Changes]:
+    """Once a private g is all that is left to need, the ordinary fit is dropped altogether."""
+    check_private_changes(parent, later)
+    changes, past = parent.changes.then(later), parent.private_past
+    if past and not changes.population and needs_no_fit(changes, parent.columns):
+        return past.model, changes.model_copy(update={"privacy": None})
+    return parent, later
 
 
 class _Draft:
@@ -62,9 +74,16 @@ class _Draft:
     ) -> None:
         self.changes = changes = parent.changes.then(later)
         self.layout = population.layout if population else parent.columns
-        self.fitted = _with_fine_times(parent.fitted, self.layout, changes)
-        baseline = population.chain if population else parent.simulator.model.baseline
-        self.model, faults = replace(self.fitted, baseline=baseline), Faults("invalid_request")
+        if later.privacy and parent.private_past:
+            self.layout = grafted_layout(parent.private_past)
+        self.model = self.fitted = _with_fine_times(parent.fitted, self.layout, changes)
+        if parent.private_past:
+            self.model = graft(self.fitted, parent.private_past, self.layout)
+        if changes.population:
+            baseline = population.chain if population else parent.simulator.model.baseline
+            self.model = replace(self.model, baseline=baseline)
+        self._usually_assigned, self._has_fitted_outcomes = self.model, parent.has_fitted_outcomes
+        faults = Faults("invalid_request")
         self.targets: dict[int, Target] = {}
         with faults.gathering():
             self.targets = margin_targets(self.layout, self.fitted, changes)
@@ -103,9 +122,11 @@ class _Draft:
                 )
         cloned = cells_for(self.model, self.fitted, self.targets, has_copula=True) is None
         # Its own assignment, so that changing that later leaves the copula as it is.
-        model = replace(self.fitted, baseline=self.model.baseline)
         return fit_copula(
-            model, list(map(names.index, correlations)), list(correlations.values()), cloned=cloned
+            self._usually_assigned,
+            list(map(names.index, correlations)),
+            list(correlations.values()),
+            cloned=cloned,
         )
 
     def _try(self, name: str, margin: FullMargin | RelativeMargin) -> Iterator[Notice]:
@@ -128,7 +149,8 @@ class _Draft:
             means = torch.stack([target.law(course, anchors, v, index).mean() for v in visits])
             seen = usual.outcomes[visits, :, index]
             far = abs(means.mean() - seen.mean()) > _FAR_SPREADS * seen.std()
-            if course is usual and far and (plan.visits > 1 or plan.periods):
+            is_read = self._has_fitted_outcomes and (plan.visits > 1 or plan.periods)
+            if course is usual and far and is_read:
                 detail = (
                     f"The margin puts {name!r} near {float(means.mean()):.4g}, but it was fitted "
                     f"near {float(seen.mean()):.4g}. What follows it in a subject's course is "

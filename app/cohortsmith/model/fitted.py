@@ -13,6 +13,7 @@ from cohortsmith.model.layout import Layout
 from cohortsmith.model.margins import margin_targets, with_margins
 from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.spec.derive import Changes
+from cohortsmith.spec.privacy import PrivacyRequest
 
 
 class Population(Protocol):
@@ -33,11 +34,21 @@ class Derivation:
 
 
 @dataclass(frozen=True)
+class PrivatePast:
+    """A `model` of g alone, and the ordinary fit's layout whose covariates it has `replaced`."""
+
+    model: "FittedModel"
+    replaced: Layout
+
+
+@dataclass(frozen=True)
 class FittedModel:
     """`columns` is the layout before any margin is replaced, and `calibration` is the fit's own.
 
     `identified` is false where covariates all but determine a treatment. `robust_means` are
     by outcome, and are read from the rows without any privacy.
+
+    With `privacy`, all that was fitted is private, `subjects` included.
     """
 
     columns: Layout
@@ -47,6 +58,9 @@ class FittedModel:
     identified: bool
     derivation: Derivation | None = None
     robust_means: Mapping[str, ArmMeans] = field(default_factory=dict)
+    privacy: PrivacyRequest | None = None
+    has_fitted_outcomes: bool = True
+    private_past: PrivatePast | None = None
 
     @property
     def changes(self) -> Changes:
@@ -55,7 +69,10 @@ class FittedModel:
     @property
     def has_intervals(self) -> bool:
         """Whether its members still differ as fits to other real samples would."""
-        return not (self.changes.margin or self.changes.dependence or self.changes.population)
+        changes = self.changes
+        return not (
+            self.privacy or changes.margin or changes.dependence or changes.replaces_covariates
+        )
 
     @cached_property
     def layout(self) -> Layout:

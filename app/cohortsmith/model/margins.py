@@ -38,7 +38,7 @@ def margin_targets(layout: Layout, fitted: Frengression, changes: Changes) -> di
     plan = fitted.design.plan
     # Where outcomes feed each other, a change to one would move the others' margins.
     entangled = bool(targets) and (plan.visits > 1 or plan.periods > 0)
-    if entangled or changes.dependence or changes.population or fitted.is_pre_additive:
+    if entangled or changes.dependence or changes.replaces_covariates or fitted.is_pre_additive:
         causes = len(fitted.events.causes) if fitted.events else 0
         return {index: targets.get(index, Kept()) for index in range(plan.outcomes + causes)}
     return targets

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Discriminator, Field, PlainValidator, Tag, model_validator
 
 from cohortsmith.spec.base import NAME_PATTERN, Request, Seed, check_value
+from cohortsmith.spec.privacy import PrivacyRequest
 
 Family = Literal[
     "normal",
@@ -132,13 +133,19 @@ class Changes(Request):
     assignment: Assignment | None = None
     dependence: Dependence | None = None
     population: PopulationSource | None = None
+    privacy: PrivacyRequest | None = Field(None, description="Learns g again, privately.")
+
+    @property
+    def replaces_covariates(self) -> bool:
+        return bool(self.population or self.privacy)
 
     def then(self, later: "Changes") -> "Changes":
         return Changes(
             margin=self.margin | later.margin,
             assignment=later.assignment or self.assignment,
             dependence=later.dependence or self.dependence,
-            population=later.population or self.population,
+            population=later.population or (None if later.privacy else self.population),
+            privacy=later.privacy or self.privacy,
         )
 
 
@@ -152,7 +159,7 @@ class DeriveRequest(Changes):
     )
 
     model: str | None = Field(None, pattern=NAME_PATTERN, description="Default: the parent's name.")
-    seed: Seed = Field(0, description="For learning a `population`.")
+    seed: Seed = Field(0, description="For learning a new g. It never reaches the noise.")
     description: str | None = Field(None, max_length=2000)
 
     @property
@@ -162,5 +169,9 @@ class DeriveRequest(Changes):
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
         if self.changes == Changes():
-            raise ValueError("Give a `margin`, an `assignment`, a `dependence` or a `population`")
+            raise ValueError(
+                "Give a `margin`, an `assignment`, a `dependence`, a `population` or `privacy`"
+            )
+        if self.population and self.privacy:
+            raise ValueError("`population` and `privacy` both replace the covariates. Give one")
         return self

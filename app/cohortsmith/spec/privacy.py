@@ -12,8 +12,9 @@ Generator = Literal["tree", "star", "neural"]
 DomainType = Literal["continuous", "integer", "binary", "categorical", "ordinal", "date"]
 DEFAULT_GENERATOR: Generator = "neural"
 LEVELLED = ("binary", "categorical", "ordinal")
+LARGEST_EPSILON = 10_000
 
-Epsilon = Annotated[float, Field(strict=True, ge=1e-6, le=10_000)]
+Epsilon = Annotated[float, Field(strict=True, ge=1e-6, le=LARGEST_EPSILON)]
 Delta = Annotated[float, Field(strict=True, gt=0, lt=1)]
 
 # Plain ASCII, since each is also sent as a header.

@@ -13,6 +13,7 @@ from cohortsmith.spec.base import (
     Value,
     Whole,
 )
+from cohortsmith.spec.privacy import PrivacyRequest
 
 
 class Event(Request):
@@ -83,4 +84,5 @@ class FitRequest(Request):
     study: Study
     seed: Seed = 0
     training: Training = Training()
+    privacy: PrivacyRequest | None = Field(None, description="Trains every component privately.")
     description: str | None = Field(None, max_length=2000)

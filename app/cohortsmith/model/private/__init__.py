@@ -1,0 +1,1 @@
+"""Private models: a study laid out from its declared domain, and rows made to fit that."""

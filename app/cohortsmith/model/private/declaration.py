@@ -1,0 +1,184 @@
+"""Checks a private study, and lays it out from the request and the columns' names alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cohortsmith.errors import Faults, RefusalError, suggestion
+from cohortsmith.model.layout import EventLayout, Field, Layout
+from cohortsmith.model.naming import Roles, assign_roles
+from cohortsmith.model.private.fields import Declared, declare, lacking
+from cohortsmith.model.private.timing import (
+    Periods,
+    declare_periods,
+    declare_status,
+    declare_visit,
+    indicator_periods,
+    visit_labels,
+)
+from cohortsmith.model.roles import Wishes
+from cohortsmith.model.study import _check_whole as check_whole
+from cohortsmith.model.study import _resolved as resolved_study
+from cohortsmith.settings import Settings
+from cohortsmith.spec.expression import reads_time
+from cohortsmith.spec.privacy import Domain, PrivacyRequest
+from cohortsmith.spec.study import Study, Training
+from cohortsmith.tables.columns import Column
+from cohortsmith.tables.evaluation import Compiled, compile_condition
+
+_DOMAIN = ("body", "privacy", "domain")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """`columns` also has those that only the `condition` reads.
+
+    Unless it `reads_outcomes`, it is for g alone.
+    """
+
+    study: Study
+    privacy: PrivacyRequest
+    layout: Layout
+    columns: dict[str, Declared]
+    condition: Compiled | None
+    periods: Periods | None
+    reads_outcomes: bool
+
+
+def declare_study(
+    study: Study,
+    training: Training,
+    privacy: PrivacyRequest,
+    columns: Sequence[Column],
+    settings: Settings,
+    *,
+    reads_outcomes: bool = True,
+) -> Declaration:
+    """Raises with all that is lacking."""
+    faults, known, domain = Faults("invalid_study"), {c.name: c for c in columns}, privacy.domain
+    roles, labels = assign_roles(study, known, faults), visit_labels(study, domain)
+    if training.margin_form == "pre_anm":
+        message = "A private fit learns too little of the link for `pre_anm`. Use `flexible`."
+        faults.add(["body", "training", "margin_form"], message)
+    if (study.visit or (study.event and study.event.time)) and not (study.visits or labels):
+        faults.add(
+            ["body", "study", "visits"],
+            "A private study with visits or an event time needs its schedule in `visits`: one "
+            "read from the rows would not be private.",
+        )
+    with faults.gathering():
+        declared = _declare_columns(study, roles, domain, known, settings, reads_outcomes)
+    faults.raise_any()
+
+    schedule, event, periods = [0.0], None, None
+    if study.visit:
+        with faults.at("body", "study", "visits"):
+            declared[study.visit], schedule = declare_visit(study, labels, settings.max_visits)
+    if study.event:
+        status, time, periods = (
+            study.event.status,
+            study.event.time,
+            indicator_periods(len(schedule)),
+        )
+        with faults.at(*_DOMAIN, status):
+            declared[status], event = declare_status(study.event, domain[status])
+        if time:
+            with faults.at(*_DOMAIN, time):
+                declared[time], periods = declare_periods(
+                    declared[time], study, settings.max_visits
+                )
+    faults.raise_any()
+    condition = None
+    if study.where is not None:
+        with faults.at("body", "study", "where"):
+            condition = _condition(study, known, declared)
+    fields = [declared[name].field for name in known if name in roles]
+    layout = _lay_out(study, fields, domain, schedule, event)
+    check_whole(layout, Training(), faults)
+    faults.raise_any()
+    used = {*roles, *(condition.columns if condition else ())}
+    kept = {name: each for name, each in declared.items() if name in used}
+    resolved = resolved_study(study, layout)
+    return Declaration(resolved, privacy, layout, kept, condition, periods, reads_outcomes)
+
+
+def _declare_columns(
+    study: Study,
+    roles: Roles,
+    domain: dict[str, Domain],
+    known: dict[str, Column],
+    settings: Settings,
+    reads_outcomes: bool,
+) -> dict[str, Declared]:
+    """All but the visit and the status."""
+    faults, declared = Faults("invalid_domain"), {}
+    for name in dict.fromkeys([*roles, *domain]):
+        role, own = roles[name][0] if name in roles else "covariate", domain.get(name)
+        if name not in known:
+            message = f"The dataset has no column {name!r}. {suggestion(name, known)}"
+            faults.add([*_DOMAIN, name], message)
+        elif role == "subject":
+            declared[name] = Declared(Field(name=name, role=role, type="identifier", dtype="int64"))
+        elif role == "outcome" and own is None and not reads_outcomes:
+            declared[name] = Declared(
+                Field(name=name, role=role, type="continuous", dtype="float64")
+            )
+        elif role != "visit" and (needed := lacking(own)):
+            faults.add([*_DOMAIN, name], f"The domain of {name!r} lacks {needed}.")
+        elif own and role not in ("visit", "status"):
+            wishes = Wishes(
+                study.types.get(name),
+                study.reference.get(name),
+                study.levels.get(name),
+                settings.max_levels,
+            )
+            with faults.at(*_DOMAIN, name):
+                each = declare(name, role, own, wishes)
+                # A subject without a treatment is left out, so no sample lacks one.
+                declared[name] = replace(each, nullable=each.nullable and role != "treatment")
+    faults.raise_any()
+    return declared
+
+
+def _condition(study: Study, known: dict[str, Column], declared: dict[str, Declared]) -> Compiled:
+    assert study.where is not None
+    if reads_time(study.where, known):
+        raise RefusalError("`where` sees one row at a time, without `lag` or `time`.")
+    operands = {
+        name: each.field.operand for name, each in declared.items() if each.field.role != "subject"
+    }
+    return compile_condition(study.where, operands, "a column with a domain in `privacy`")
+
+
+def _lay_out(
+    study: Study,
+    fields: list[Field],
+    domain: dict[str, Domain],
+    schedule: list[float],
+    event: EventLayout | None,
+) -> Layout:
+    modelled = {field.name for field in fields if field.role == "covariate"}
+    others = [name for name in study.covariates if name in modelled]
+    varying = [
+        name
+        for name in (*others, *study.treatments)
+        if len(schedule) > 1 and domain[name].varies and name not in (study.baseline or [])
+    ]
+    baseline = study.baseline
+    if baseline is None:
+        fixed = [name for name in study.covariates if name not in varying]
+        baseline = [] if study.early_treatments and study.visit is None else fixed
+    later = [z for z in others if z in varying or (study.early_treatments and z not in baseline)]
+    return Layout(
+        fields=fields,
+        covariates=[*study.modifiers, *(name for name in others if name not in later)],
+        visit_covariates=later,
+        treatments=study.treatments,
+        outcomes=study.outcomes,
+        baseline=list(dict.fromkeys([*baseline, *study.modifiers])),
+        early=study.early_treatments,
+        repeated=varying,
+        visit=study.visit,
+        schedule=schedule,
+        measured=[[True] * len(schedule) for _ in study.outcomes],
+        event=event,
+    )

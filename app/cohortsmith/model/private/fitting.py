@@ -1,0 +1,106 @@
+"""Fits a declared study through the mechanisms."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from cohortsmith.errors import InvalidError, Notice
+from cohortsmith.frengression.fit import Report
+from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.fitting import is_finite
+from cohortsmith.model.observed import kind_of
+from cohortsmith.model.private.declaration import Declaration
+from cohortsmith.model.private.rows import declared_observations
+from cohortsmith.model.selection import Loader
+from cohortsmith.privacy.extents import Extent, Extents
+from cohortsmith.privacy.fit import fit_privately
+from cohortsmith.privacy.mechanisms import Mechanisms
+from cohortsmith.spec.privacy import LARGEST_EPSILON
+
+_ENOUGH_SUBJECT_EPSILONS = 2000
+
+
+def fit_private_model(
+    declaration: Declaration, load: Loader, mechanisms: Mechanisms, *, seed: int, report: Report
+) -> FittedModel:
+    data = declared_observations(declaration, load(list(declaration.columns)))
+    privacy, layout = declaration.privacy, declaration.layout.model_copy(deep=True)
+    fit = fit_privately(
+        data, _extents(declaration), privacy.generator, mechanisms.budget, seed=seed, report=report
+    )
+    if layout.event and (events := fit.model.events):
+        layout.event.horizon = layout.event.thin_after = float(events.time_of(events.mesh[-1]))
+    model = FittedModel(
+        layout,
+        fit.model,
+        None,
+        fit.subjects,
+        identified=True,
+        privacy=privacy,
+        has_fitted_outcomes=declaration.reads_outcomes,
+    )
+    if not is_finite(model):
+        raise InvalidError("fit_diverged", "The private fit did not converge. Narrow the domain.")
+    return model
+
+
+def fit_to_nobody(declaration: Declaration) -> FittedModel:
+    """A model of the declared shape, on which a request can be tried before anything is spent."""
+    quick = declaration.privacy.model_copy(update={"generator": "neural"})
+    return fit_private_model(
+        replace(declaration, privacy=quick),
+        lambda names: pl.DataFrame(schema=dict.fromkeys(names, pl.String)),
+        Mechanisms(LARGEST_EPSILON, 1e-6),
+        seed=0,
+        report=lambda stage, done: None,
+    )
+
+
+def privacy_warnings(model: FittedModel) -> list[Notice]:
+    """They follow from the noisy count of subjects, and so cost nothing."""
+    if (privacy := model.privacy) is None:
+        return []
+    warnings = []
+    if model.subjects * privacy.epsilon < _ENOUGH_SUBJECT_EPSILONS:
+        detail = (
+            f"Subjects times epsilon is under about {_ENOUGH_SUBJECT_EPSILONS:,}, so noise "
+            "outweighs much of the data. Associations and effects shrink, and may be far off. "
+            "Use more subjects, fewer columns or a larger epsilon."
+        )
+        warnings.append(Notice(code="privacy_noise_large", detail=detail))
+    if privacy.generator != "neural" and model.columns.visit_covariates:
+        detail = (
+            f"The generator {privacy.generator!r} coarsens covariates that follow a treatment, so "
+            "any part of an effect that passes through them is distorted. Use 'neural'."
+        )
+        warnings.append(Notice(code="coarse_feedback", detail=detail))
+    if model.subjects * privacy.delta > 0.1:
+        detail = (
+            f"A delta of {privacy.delta:g} is not far below one in the number of subjects, so "
+            "epsilon overstates the protection. Choose a smaller delta."
+        )
+        warnings.append(Notice(code="delta_large", detail=detail))
+    return warnings
+
+
+def _extents(declaration: Declaration) -> Extents:
+    def of(names: list[str]) -> tuple[Extent, ...]:
+        return tuple(map(extent, names))
+
+    def extent(name: str) -> Extent:
+        declared = declaration.columns[name]
+        field, kind = declared.field, kind_of(declared.field)
+        if field.codes is None:
+            assert field.span is not None
+            return Extent(kind, (), field.span, declared.grid, declared.nullable)
+        # A g that is to join another fit's f and h takes on their codes, so it must not use them.
+        kind = kind if declaration.reads_outcomes else "nominal"
+        return Extent(kind, tuple(sorted(field.codes)), nullable=declared.nullable)
+
+    layout = declaration.layout
+    return Extents(
+        of(layout.covariates),
+        of(layout.visit_covariates),
+        of(layout.treatments),
+        of(layout.outcomes) if declaration.reads_outcomes else None,
+    )

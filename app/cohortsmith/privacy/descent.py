@@ -1,0 +1,172 @@
+"""Trains a network's outputs by a fixed number of full-batch steps, clipped and noised.
+
+Steps are scaled by what the sketch and the noisy marginals say of the curvature, so that few are
+needed. The later steps are averaged, which pools the budget that they spent.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cohortsmith.privacy.basis import Basis, Readout, Role, bases
+from cohortsmith.privacy.gradients import Gradients
+from cohortsmith.privacy.mechanisms import Budget
+from cohortsmith.privacy.scores import Output, Target
+
+_SETTLING, _AVERAGED = 14, 24
+_SETTLING_WEIGHT = 0.5
+_LEAST_RATE, _RATE, _MOMENTUM = 0.1, 0.5, 0.6
+# The variance by which noise may shake an output from step to step. Beyond it, scores mislead.
+_TOLERATED_SHAKE = 0.05
+_COUNT_SHARE = 0.02
+_AFFORDABLE_NOISE = 0.1
+# How far a row's features, and a subject's squared gradient, may exceed their usual size.
+_ROW_SLACK, _SUBJECT_SLACK = 1.1, 1.5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`inputs` [rows, width] belong to `subjects` [rows]. `sketched` are made-up inputs."""
+
+    inputs: Tensor
+    subjects: Tensor
+    sketched: Tensor
+    roles: list[Role]
+    targets: Sequence[Target]
+
+    @property
+    def outputs(self) -> list[Output]:
+        return [output for target in self.targets for output in target.outputs]
+
+    def known(self, name: str) -> Tensor:
+        """One field of each output."""
+        return torch.tensor([getattr(each, name) for each in self.outputs], dtype=torch.float64)
+
+    def each(self, call: Callable[[Target, Tensor], Tensor], outputs: Tensor) -> Tensor:
+        parts = outputs.split([len(target.outputs) for target in self.targets], -1)
+        return torch.cat([call(*pair) for pair in zip(self.targets, parts, strict=True)], -1)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """No subject has more than `most_rows` rows. The count of `subjects` is a noisy one."""
+
+    budget: Budget
+    subjects: float
+    most_rows: int
+
+
+def train_privately(problem: Problem, allowance: Allowance) -> Readout:
+    counting, descending = allowance.budget.split([_COUNT_SHARE, 1 - _COUNT_SHARE])
+    rows = counting.noisy_count(len(problem.inputs), allowance.most_rows)
+    each = min(max(1.0, rows / allowance.subjects), allowance.most_rows)
+    steps = descending.split([_SETTLING_WEIGHT] * _SETTLING + [1.0] * _AVERAGED)
+
+    def noise_in(basis: Basis) -> Tensor:
+        """[features, outputs]: what the averaged steps leave in each weight."""
+        spread = steps[-1].spread(_clip(problem, basis, each)) / math.sqrt(_AVERAGED) / rows
+        return spread / torch.outer(basis.emphasis, problem.known("curvature"))
+
+    basis = _richest_affordable(problem, noise_in)
+    features, clip = basis(problem.inputs), _clip(problem, basis, each)
+    gradients = Gradients(features * basis.emphasis, problem.subjects, _counts(problem, basis))
+    # Weights that depend on the inputs alone tame far-out rows without biasing the fit.
+    weights = (_usual_lengths(problem, basis) / gradients.lengths).clamp(max=1)
+
+    def gradient(scores: Tensor, step: int) -> Tensor:
+        total = gradients.noisy_sum(scores * weights, clip, steps[step])
+        return total / basis.emphasis[:, None] / rows
+
+    return _descend(problem, basis, features, gradient, noise_in(basis))
+
+
+def train_openly(problem: Problem) -> Readout:
+    """For made-up rows, whose only noise is that of sampling."""
+    rows = len(problem.inputs)
+
+    def noise_in(basis: Basis) -> Tensor:
+        return (problem.known("curvature") * rows).rsqrt().expand(len(basis.priors), -1)
+
+    basis = _richest_affordable(problem, noise_in)
+    features = basis(problem.inputs)
+    return _descend(
+        problem, basis, features, lambda scores, _: features.T @ scores / rows, noise_in(basis)
+    )
+
+
+def _richest_affordable(problem: Problem, noise_in: Callable[[Basis], Tensor]) -> Basis:
+    candidates = bases(problem.sketched, problem.roles)
+    chosen = next(candidates)
+    for basis in candidates:
+        if _output_noise(problem, basis, noise_in(basis)).max() > _AFFORDABLE_NOISE:
+            break
+        chosen = basis
+    return chosen
+
+
+def _trained(problem: Problem, basis: Basis) -> Tensor:
+    return torch.arange(len(basis.priors))[:, None] < _counts(problem, basis)
+
+
+def _output_noise(problem: Problem, basis: Basis, noise: Tensor) -> Tensor:
+    """The variance that the weights' noise gives each output, against how far that reaches."""
+    return (noise * _trained(problem, basis) / problem.known("reach")).square().sum(0)
+
+
+def _counts(problem: Problem, basis: Basis) -> Tensor:
+    return basis.counts(problem.known("reads").long())
+
+
+def _usual_lengths(problem: Problem, basis: Basis) -> Tensor:
+    return _ROW_SLACK * basis.emphasis.square().cumsum(0)[_counts(problem, basis) - 1].sqrt()
+
+
+def _clip(problem: Problem, basis: Basis, rows_each: float) -> float:
+    """Long enough for any one score, and for most subjects' sum of them."""
+    lengths = _usual_lengths(problem, basis)
+    usual = _SUBJECT_SLACK * rows_each * float(problem.known("variance") @ lengths.square())
+    return max(math.sqrt(usual), float((problem.known("bound") * lengths).max()))
+
+
+def _descend(
+    problem: Problem,
+    basis: Basis,
+    features: Tensor,
+    gradient: Callable[[Tensor, int], Tensor],
+    noise: Tensor,
+) -> Readout:
+    """Each weight is shrunk by as much as its `noise` outweighs its prior."""
+    trained = _trained(problem, basis)
+    curvatures, priors = (
+        problem.known("curvature"),
+        torch.outer(basis.priors, problem.known("reach")),
+    )
+    start = torch.zeros_like(noise)
+    start[0] = problem.known("start")
+    weights, total = start.clone(), torch.zeros_like(start)
+    velocity, last = torch.zeros_like(start), torch.zeros_like(start)
+    shake = (
+        (noise / problem.known("reach")).square() * trained.sum(0) * _AVERAGED / (2 - 2 * _MOMENTUM)
+    )
+    rates = (_TOLERATED_SHAKE / shake).clamp(_LEAST_RATE, _RATE)
+    jitter = (noise * trained).square().sum(0) * _AVERAGED / _SETTLING_WEIGHT
+    for step in range(_SETTLING + _AVERAGED):
+        scores = problem.each(lambda target, part: target.scores(part), features @ weights)
+        pull = gradient(scores, step) * trained / curvatures
+        # Swinging back by more than noise explains: real inputs are more alike than the sketch's.
+        overshot = -(pull * last).sum(0) > 0.5 * pull.square().sum(0) + 2 * jitter
+        rates, velocity, last = (
+            torch.where(overshot, 0.6 * rates, rates),
+            velocity * ~overshot,
+            pull,
+        )
+        units = problem.each(lambda target, part: target.units(part), weights[0])
+        shrinkage = (noise * units / priors).square()
+        move = (pull * units - shrinkage * (weights - start)) / (1 + shrinkage)
+        velocity = _MOMENTUM * velocity + rates * move
+        weights = weights + velocity
+        total += weights * (step >= _SETTLING)
+    return Readout(basis.terms, basis.whitening @ total / _AVERAGED)

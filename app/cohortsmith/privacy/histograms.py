@@ -1,0 +1,134 @@
+"""One column's distribution, from noisy histograms that close in on where its values lie.
+
+Declared bounds are often far wider than the data, so even bins alone would be nearly all empty.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression import normal
+from cohortsmith.frengression.scale import Scale
+from cohortsmith.frengression.variable import Variable
+from cohortsmith.privacy.extents import Extent
+from cohortsmith.privacy.mechanisms import Budget
+
+# In standard deviations of the noise: a smaller count may well be nobody.
+SIGNIFICANT = 2.5
+_ROUNDS = (1, 1, 2)
+_EVEN_BINS = 16
+_MOST_BINS = 24
+_LEAST_SHARE = 1e-4
+
+
+def measure_column(values: Tensor, extent: Extent, most_each: int, budget: Budget) -> Variable:
+    """`values` has at most `most_each` rows of any subject."""
+    if extent.codes:
+        return _measure_levels(values, extent, most_each, budget)
+    scale, missing = _measure_numbers(values, extent, most_each, budget)
+    nodes, weights = normal.quadrature(64)
+    centre, spread = _moments(scale.decode(nodes), weights.double())
+    spread = max(spread, extent.grid.step / 4, 1e-9 * (extent.limits[1] - extent.limits[0]))
+    atoms, shares = ([math.nan], [missing, 1 - missing]) if missing else ([], [1.0])
+    return Variable(extent.kind, _doubles(atoms), scale, _doubles(shares), centre, spread)
+
+
+def shares_of(counts: Tensor, noise: float) -> Tensor:
+    """None is zero, and where noise outweighs the counts they tend to be equal."""
+    counts = counts.clamp(min=0) + noise / 8
+    shares = (counts / counts.sum()).clamp(min=_LEAST_SHARE)
+    return shares / shares.sum()
+
+
+def _measure_levels(values: Tensor, extent: Extent, most_each: int, budget: Budget) -> Variable:
+    codes, noise = _doubles(extent.codes), budget.spread(most_each)
+    counts = torch.cat([(values[:, None] == codes).sum(0), values.isnan().sum()[None]])
+    counts = budget.noisy(counts[: len(codes) + extent.nullable], most_each)
+    missing = _missing_share(counts, noise) if extent.nullable else 0.0
+    atoms, shares = codes, shares_of(counts[: len(codes)], noise)
+    kind = extent.kind if len(codes) > 2 else "nominal"
+    centre, spread = (0.0, 1.0) if kind == "nominal" else _moments(codes, shares)
+    if missing:
+        atoms = torch.cat([codes, _doubles([math.nan])])
+        shares = torch.cat([shares * (1 - missing), _doubles([missing])])
+    return Variable(kind, atoms, None, shares, centre, spread)
+
+
+def _missing_share(counts: Tensor, noise: float) -> float:
+    """The last count is of missing values."""
+    if counts[-1] < max(SIGNIFICANT * noise, 0.5):
+        return 0.0
+    return min(0.99, float(counts[-1] / (counts[-1] + counts[:-1].sum().clamp(min=0))))
+
+
+def _measure_numbers(
+    values: Tensor, extent: Extent, most_each: int, budget: Budget
+) -> tuple[Scale, float]:
+    present, absent = values[~values.isnan()], values.isnan().sum()[None]
+    first, *later = budget.split(_ROUNDS)
+
+    def counted(edges: Tensor, part: Budget) -> Tensor:
+        counts = torch.bucketize(present, edges).bincount(minlength=len(edges) + 1)
+        return part.noisy(torch.cat([counts, absent][: 1 + extent.nullable]), most_each)
+
+    edges = _edges(torch.linspace(*extent.limits, _EVEN_BINS + 1, dtype=torch.float64), extent)
+    counts, noise = counted(edges, first)[: len(edges) + 1], first.spread(most_each)
+    total = max(float(counts.sum()), noise)
+    counts = counts * (counts > (0.7 * counts.max()).clamp(1.5 * noise, SIGNIFICANT * noise))
+    if not counts.any():
+        counts = _with_limits(edges, extent).diff()
+    scale = _scale(edges, counts.cumsum(0)[:-1] / counts.sum(), noise / total, extent)
+    for part in later:
+        noise = part.spread(most_each)
+        reach = -float(normal.quantile(torch.tensor(min(0.3, max(3 * noise / total, 0.002)))))
+        bins = int(min(_MOST_BINS, max(3, total / (5 * noise))))
+        edges = _edges(scale.decode(torch.linspace(-reach, reach, bins - 1)), extent)
+        measured = counted(edges, part)
+        counts = measured[: len(edges) + 1]
+        total = max(float(counts.sum()), noise)
+        # Each round is believed as far as it stands above its noise.
+        expected = normal.cdf(scale.encode(edges - extent.grid.step / 2)[1])
+        trust = 1 / (1 + (10 * noise / total) ** 2)
+        below = torch.lerp(expected, counts.cumsum(0)[:-1] / total, trust)
+        scale = _scale(edges, below, noise / total, extent)
+    return scale, _missing_share(measured, noise) if extent.nullable else 0.0
+
+
+def _edges(points: Tensor, extent: Extent) -> Tensor:
+    """Between recordable values, and inside the limits, so that a pile at either is seen."""
+    (low, high), half = extent.limits, extent.grid.step / 2
+    inset = half or 1e-9 * (high - low)
+    edges: Tensor = (extent.grid.snap(points) + half).clamp(low + inset, high - inset).unique()
+    return edges
+
+
+def _with_limits(edges: Tensor, extent: Extent) -> Tensor:
+    return torch.cat([_doubles(extent.limits[:1]), edges, _doubles(extent.limits[1:])])
+
+
+def _scale(edges: Tensor, below: Tensor, doubt: float, extent: Extent) -> Scale:
+    """From the share `below` each edge. Tails go on as a normal's do, and not to the limits."""
+    least = min(0.1, max(doubt / 2, _LEAST_SHARE))
+    below = torch.cat([_doubles([0]), below, _doubles([1])]).clamp(least, 1 - least)
+    below = (below.cummax(0).values + below.flip(0).cummin(0).values.flip(0)) / 2
+    start = int((below <= least).sum()) - 1
+    stop = len(below) - int((below >= 1 - least).sum())
+    if stop - start >= 2 + (stop == len(below) - 1) and not start and below[1] < 0.25:
+        start += 1
+    if stop - start >= 2 and stop == len(below) - 1 and below[-2] > 0.75:
+        stop -= 1
+    # A slight slope keeps knots apart where a bin is empty.
+    latents = normal.quantile(below) + 1e-4 * torch.arange(len(below))
+    kept = slice(start, stop + 1)
+    values = _with_limits(edges, extent)
+    return Scale(latents[kept].clone(), values[kept].clone(), _doubles(extent.limits), extent.grid)
+
+
+def _moments(values: Tensor, shares: Tensor) -> tuple[float, float]:
+    centre = shares @ values / shares.sum()
+    return float(centre), float((shares @ (values - centre).square()).sqrt())
+
+
+def _doubles(values: object) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64)
