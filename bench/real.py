@@ -67,8 +67,10 @@ def _theirs(tool: Baseline, study: Study, rows: pl.DataFrame, seed: int, n: int)
 
 
 def _likeness(real: _Real, make: Maker, seed: int) -> tuple[float, float, float]:
-    """Detection AUC; and the ratios, synthetic to held-out, of the distance to the closest training
-    row at its median and at its 5th percentile."""
+    """Detection AUC, then the median and 5th percentile of the distance to the training rows.
+
+    Each distance is a multiple of the held-out rows' own.
+    """
     shuffled, third = real.rows.sample(fraction=1, shuffle=True, seed=seed), len(real.rows) // 3
     made = make(real.study, shuffled[third:], seed, third).select(shuffled.columns).to_numpy()
     held_out, trained = shuffled[:third].to_numpy(), shuffled[third:].to_numpy()
@@ -108,10 +110,10 @@ def run(runs: int, mode: Mode) -> None:
             makers.append((tool.name, partial(_theirs, tool), min(runs, _BASELINE_SPLITS)))
         for real in studies:
             for name, make, splits in makers:
-                auc, *ratios = np.array([_likeness(real, make, seed) for seed in range(splits)]).T
-                detections[f"{real.name}: {name}"] = auc.tolist()
-                detection = f"{auc.mean():.3f} ({auc.min():.2f} to {auc.max():.2f})"
-                yield [real.name, name, splits, detection, *(f"{r.mean():.2f}" for r in ratios)]
+                scores = np.array([_likeness(real, make, seed) for seed in range(splits)]).T
+                detections[f"{real.name}: {name}"] = scores[0].tolist()
+                spans = (f"{s.mean():.2f} ({s.min():.2f} to {s.max():.2f})" for s in scores)
+                yield [real.name, name, splits, *spans]
 
     with serving() as service:
         header = ["study", "effect and 95% interval", "doubly robust check"]
