@@ -9,7 +9,15 @@ import typer
 from pydantic import ValidationError
 
 from cohortsmith import __version__
-from cohortsmith.commands import analysis, assessment, datasets, fitting, registry, sampling
+from cohortsmith.commands import (
+    analysis,
+    assessment,
+    datasets,
+    fitting,
+    privacy,
+    registry,
+    sampling,
+)
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.registry.callers import Role
 
@@ -158,6 +166,8 @@ for command in (
     assessment.power,
     registry.models,
     datasets.datasets,
+    privacy.budget,
+    privacy.privacy,
     registry.jobs,
     registry.export,
     registry.import_,

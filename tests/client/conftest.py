@@ -1,6 +1,8 @@
 import pytest
+from typer.testing import CliRunner
 
 from cohortsmith import Client
+from cohortsmith.cli import app
 from tests.client.support import STUDY, Proxy, awkward_trial, server_with_keys
 
 
@@ -25,3 +27,19 @@ def keyed(tmp_path_factory):
 def proxy(embedded):
     with Proxy(embedded.url) as proxy:
         yield proxy
+
+
+@pytest.fixture
+def run(embedded, tmp_path, monkeypatch):
+    """In this process, which saves a start for each. Tests of pipes use real processes."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0, input=None, url=embedded.url, key=None):
+        settings = {"COHORTSMITH_URL": url, "COHORTSMITH_KEY": key}
+        result = CliRunner().invoke(
+            app, list(map(str, arguments)), input, settings, catch_exceptions=False
+        )
+        assert result.exit_code == code, result.output
+        return result
+
+    return run

@@ -8,29 +8,11 @@ from contextlib import suppress
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from cohortsmith.cli import app
 from tests.client.support import ARM, DRUG, STUDY, awkward_trial
 from tests.support.server import COMMAND, environment
 
 ESCAPED = DRUG.replace("\x1b", "\\x1b")
-
-
-@pytest.fixture
-def run(embedded, tmp_path, monkeypatch):
-    """In this process, which saves a start for each. Tests of pipes use real processes."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0, input=None, url=embedded.url, key=None):
-        settings = {"COHORTSMITH_URL": url, "COHORTSMITH_KEY": key}
-        result = CliRunner().invoke(
-            app, list(map(str, arguments)), input, settings, catch_exceptions=False
-        )
-        assert result.exit_code == code, result.output
-        return result
-
-    return run
 
 
 def test_help_and_commands_start_without_torch(embedded, version):

@@ -58,6 +58,13 @@ def test_the_command_line(follow, tmp_path):
     assert len(pd.read_csv(tmp_path / "cohort.csv")) == 10_000
 
 
+def test_a_private_cohort(follow, api, tmp_path):
+    assert follow("A private cohort").splitlines()[-1].split()[-3:] == ["shared@1", "1", "1e-06"]
+    assert api.get("/v1/models/shared").json()["privacy"]["scope"] == "full"
+    real = difference(tmp_path / "trial.csv")
+    assert difference(tmp_path / "cohort.csv") == pytest.approx(real, abs=0.5)
+
+
 def test_python(follow):
     truth, weighted = map(float, re.findall(r"[\d.]+", follow("Python")))
     assert (truth, weighted) == pytest.approx((0.5, 0.5), abs=0.04)

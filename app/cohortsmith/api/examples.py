@@ -38,7 +38,21 @@ _BODIES: dict[str, dict[str, Any]] = {
             "dataset": f"ds_{_ID}",
             "model": "trial",
             "study": {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z1", "z2"]},
-        }
+        },
+        "A private fit, within bounds that are known without the rows": {
+            "dataset": f"ds_{_ID}",
+            "model": "shared",
+            "study": {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z1"]},
+            "privacy": {
+                "epsilon": 1,
+                "delta": 1e-6,
+                "domain": {
+                    "z1": {"min": 0, "max": 5, "decimals": 1},
+                    "x": {"levels": [0, 1]},
+                    "y": {"min": 0, "max": 10},
+                },
+            },
+        },
     },
     "PUT /v1/datasets/{id}/budget": {"For all releases together": {"epsilon": 4, "delta": 1e-6}},
     "PUT /v1/models/{name}/aliases/{alias}": {"The first version": {"version": 1}},

@@ -11,6 +11,8 @@ from cohortsmith.client.errors import (
 )
 from cohortsmith.client.records import (
     Benchmark,
+    Budget,
+    Charge,
     Column,
     Dataset,
     Download,
@@ -19,6 +21,7 @@ from cohortsmith.client.records import (
     Margins,
     Model,
     Power,
+    PrivacyOptions,
     Version,
 )
 from cohortsmith.client.streams import Batches
@@ -27,6 +30,8 @@ __all__ = [
     "ApiError",
     "Batches",
     "Benchmark",
+    "Budget",
+    "Charge",
     "Client",
     "ClientError",
     "Column",
@@ -39,6 +44,7 @@ __all__ = [
     "Margins",
     "Model",
     "Power",
+    "PrivacyOptions",
     "UnreachableError",
     "Version",
     "WaitTimeoutError",

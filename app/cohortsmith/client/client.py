@@ -23,15 +23,16 @@ from cohortsmith.client.files import File, Source, is_replaceable, writable
 from cohortsmith.client.progress import progress_bar
 from cohortsmith.client.records import Dataset, Download, Effects, Job, Margins, Power, Version
 from cohortsmith.client.resources import Ref, Resources, ref_of
-from cohortsmith.client.streams import ENDINGS, Batches, describe
+from cohortsmith.client.streams import ENDINGS, Batches, describe, protection
 from cohortsmith.client.transport import path, pause, stated
 
 if TYPE_CHECKING:
     import polars as pl
 
 Result = TypeVar("Result")
+Analysis = TypeVar("Analysis", Margins, Effects)
 
-_BESIDE_THE_STUDY = ("seed", "training", "description")
+_BESIDE_THE_STUDY = ("seed", "training", "privacy", "description")
 _SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow"} | {f".{name}": name for name in ENDINGS}
 
 
@@ -69,12 +70,10 @@ class Client(Resources):
         return self._start(path("models", ref_of(ref), "power"), {"n": n, **fields})
 
     def margins(self, ref: Ref, **fields: Unpack[MarginsFields]) -> Margins:
-        route = path("models", ref_of(ref), "margins")
-        return self._transport.call(Margins, "POST", route, body=fields)
+        return self._analyse(Margins, path("models", ref_of(ref), "margins"), fields)
 
     def effects(self, ref: Ref, **fields: Unpack[EffectsFields]) -> Effects:
-        route = path("models", ref_of(ref), "effects")
-        return self._transport.call(Effects, "POST", route, body=fields)
+        return self._analyse(Effects, path("models", ref_of(ref), "effects"), fields)
 
     def sample(self, ref: Ref, **fields: Unpack[SampleFields]) -> "pl.DataFrame":
         """A whole cohort, as a Polars DataFrame. `.to_pandas()` converts it."""
@@ -122,6 +121,10 @@ class Client(Resources):
     def export_version(self, ref: Ref, to: File) -> Download:
         """Writes an archive that gives the same rows wherever it is imported."""
         return self._save(self._getter(ref, "archive"), to)
+
+    def _analyse(self, kind: type[Analysis], route: str, fields: Mapping[str, Any]) -> Analysis:
+        response = self._transport.open("POST", route, body=fields)
+        return self._transport.parse(kind, response).model_copy(update=protection(response))
 
     def _start(self, route: str, order: Mapping[str, Any]) -> Job:
         return self._transport.call(Job, "POST", route, body=order, creates=True)

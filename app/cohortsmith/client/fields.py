@@ -38,6 +38,7 @@ class FitFields(TypedDict, total=False):
     where: str | None
     seed: int | None
     training: Mapping[str, Any] | None
+    privacy: Mapping[str, Any] | None
     description: str | None
 
 
@@ -47,6 +48,7 @@ class DeriveFields(TypedDict, total=False):
     assignment: Mapping[str, Any] | None
     dependence: Mapping[str, Any] | None
     population: Mapping[str, str] | None
+    privacy: Mapping[str, Any] | None
     seed: int | None
     description: str | None
 

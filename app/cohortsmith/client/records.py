@@ -37,6 +37,56 @@ class Dataset(Record):
     warnings: list[Notice]
 
 
+class Charge(Record):
+    """One attempt of a private job."""
+
+    job: str
+    attempt: int
+    kind: str
+    state: str
+    model: str | None
+    dataset: str
+    epsilon: float
+    delta: float
+    rho: float
+    created_at: datetime
+
+
+class Budget(Record):
+    """With no budget set, `epsilon`, `delta`, `rho` and `remaining` are None."""
+
+    dataset: str
+    sha256: str
+    epsilon: float | None
+    delta: float | None
+    rho: float | None
+    spent: float
+    spent_delta: float | None
+    spent_rho: float
+    remaining: float | None
+    warnings: list[Notice]
+    charges: list[Charge]
+
+
+class GeneratorOption(Record):
+    name: str
+    description: str
+    needs: str
+    suits: str
+
+
+class ScopeOption(Record):
+    name: str
+    when: str
+    protects: str
+
+
+class PrivacyOptions(Record):
+    generators: list[GeneratorOption]
+    default: str
+    scopes: list[ScopeOption]
+
+
 class Problem(Record):
     code: str
     detail: str
@@ -93,16 +143,22 @@ class Benchmark(Record):
     truth: list[Effect]
 
 
-class Download(Record):
+class Release(Record):
+    """What came from a version, with its scope and a sentence on what that protects."""
+
+    privacy_scope: str | None = None
+    privacy_statement: str | None = None
+
+
+class Download(Release):
     """What was written. `model` and `seed` give the same rows again."""
 
     model: str | None
     seed: int | None
-    privacy_scope: str | None
     size: int
 
 
-class Margins(Record):
+class Margins(Release):
     model: str
     warnings: list[Notice]
     margins: list[Margin]
@@ -111,7 +167,7 @@ class Margins(Record):
         return _frame(self.margins)
 
 
-class Effects(Record):
+class Effects(Release):
     model: str
     warnings: list[Notice]
     effects: list[Effect]

@@ -1,4 +1,4 @@
-"""The part of the client that keeps datasets, jobs and versions."""
+"""The part of the client that keeps datasets, budgets, jobs and versions."""
 
 import os
 import time
@@ -15,7 +15,16 @@ from cohortsmith.client.errors import (
 from cohortsmith.client.fields import ReadFields
 from cohortsmith.client.files import Source, readable
 from cohortsmith.client.progress import progress_bar
-from cohortsmith.client.records import Benchmark, Dataset, Job, Model, Record, Version
+from cohortsmith.client.records import (
+    Benchmark,
+    Budget,
+    Dataset,
+    Job,
+    Model,
+    PrivacyOptions,
+    Record,
+    Version,
+)
 from cohortsmith.client.transport import BUSY, Answer, Transport, path
 from cohortsmith.spec.base import Level
 
@@ -90,6 +99,21 @@ class Resources:
 
     def delete_dataset(self, dataset: str | Dataset) -> None:
         self._transport.open("DELETE", path("datasets", id_of(dataset)))
+
+    def budget(self, dataset: str | Dataset) -> Budget:
+        """The privacy budget that all uploads of this file share, and what has been charged."""
+        return self._transport.call(Budget, "GET", path("datasets", id_of(dataset), "budget"))
+
+    def set_budget(self, dataset: str | Dataset, *, epsilon: float, delta: float) -> Budget:
+        """Limits all private releases together, past ones included."""
+        route, limit = (
+            path("datasets", id_of(dataset), "budget"),
+            {"epsilon": epsilon, "delta": delta},
+        )
+        return self._transport.call(Budget, "PUT", route, body=limit)
+
+    def privacy_options(self) -> PrivacyOptions:
+        return self._transport.call(PrivacyOptions, "GET", path("privacy", "options"))
 
     def jobs(self, *, state: str | None = None, limit: int | None = 100) -> list[Job]:
         """Newest first. A `limit` of None gives all."""

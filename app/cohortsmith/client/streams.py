@@ -21,13 +21,18 @@ ENDINGS = {
 }
 
 
+def protection(response: httpx.Response) -> dict[str, Any]:
+    header = response.headers.get
+    return {
+        "privacy_scope": header("x-privacy-scope"),
+        "privacy_statement": header("x-privacy-statement"),
+    }
+
+
 def describe(response: httpx.Response, size: int) -> Download:
     header = response.headers.get
     return Download(
-        model=header("x-model"),
-        seed=header("x-seed"),
-        privacy_scope=header("x-privacy-scope"),
-        size=size,
+        model=header("x-model"), seed=header("x-seed"), size=size, **protection(response)
     )
 
 
@@ -39,7 +44,8 @@ class Batches:
 
     def __init__(self, response: httpx.Response, chunks: Iterator[bytes]) -> None:
         about = describe(response, 0)
-        self.model, self.seed, self.privacy_scope = about.model, about.seed, about.privacy_scope
+        self.model, self.seed = about.model, about.seed
+        self.privacy_scope, self.privacy_statement = about.privacy_scope, about.privacy_statement
         self._response, self._frames = response, _frames(chunks)
 
     def __iter__(self) -> Self:

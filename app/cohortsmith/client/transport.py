@@ -53,9 +53,11 @@ class Transport:
         )
 
     def call(self, kind: type[Answer], method: str, route: str, **request: Any) -> Answer:
-        content = self.open(method, route, **request).content
+        return self.parse(kind, self.open(method, route, **request))
+
+    def parse(self, kind: type[Answer], response: httpx.Response) -> Answer:
         try:
-            return kind.model_validate_json(content)
+            return kind.model_validate_json(response.content)
         except ValidationError:
             raise self._stranger() from None
 

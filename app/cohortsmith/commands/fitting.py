@@ -22,7 +22,8 @@ from cohortsmith.commands.options import (
     pairs,
     several,
 )
-from cohortsmith.commands.output import print_made, warn
+from cohortsmith.commands.output import note_privacy, print_made, warn
+from cohortsmith.commands.privacy import Delta, Domain, Epsilon, Generator, requested
 from cohortsmith.commands.session import Key, Url, connected, finished
 
 
@@ -51,6 +52,10 @@ def fit(
     where: Annotated[str | None, typer.Option(help="Selects the rows to use.")] = None,
     study: Annotated[str | None, _json("A whole study, which other options override.")] = None,
     training: Annotated[str | None, _json("Never needed for a good fit.")] = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    domain: Domain = None,
+    generator: Generator = None,
     seed: Seed = None,
     description: Description = None,
     no_wait: NoWait = False,
@@ -85,6 +90,7 @@ def fit(
             "types": pairs(types, "--types"),
             "where": where,
             "training": document(training, "--training") or None,
+            "privacy": requested(epsilon, delta, domain, generator),
             "seed": seed,
             "description": description,
         }
@@ -114,6 +120,10 @@ def derive(
     population: Annotated[
         str | None, typer.Option(help="A dataset's id or a file, to learn covariates from.")
     ] = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    domain: Domain = None,
+    generator: Generator = None,
     seed: Seed = None,
     description: Description = None,
     no_wait: NoWait = False,
@@ -138,6 +148,7 @@ def derive(
             "correlations": numbers(correlations, "--correlations"),
             "strength": dependence_strength,
         }
+        privacy = requested(epsilon, delta, domain, generator)
         job = client.start_derive(
             ref,
             model=model,
@@ -145,6 +156,7 @@ def derive(
             assignment=stated(assignment) or None,
             dependence=stated(dependence) or None,
             population={"dataset": _dataset(client, population)} if population else None,
+            privacy=privacy,
             seed=seed,
             description=description,
         )
@@ -167,4 +179,5 @@ def _print_version(
         return
     version = client.version((finished(client, job, timeout).result or {})["model"])
     warn(version.warnings)
+    note_privacy(version.privacy["scope"], version.privacy.get("statement"))
     print_made(version, version.ref, as_json)

@@ -22,6 +22,12 @@ def warn(warnings: Iterable[Notice]) -> None:
         note(f"warning: {warning.detail}")
 
 
+def note_privacy(scope: str | None, statement: str | None) -> None:
+    """Only where something is claimed, since that is when its limits can be mistaken."""
+    if statement and scope != "none":
+        note(f"privacy scope {scope}: {statement}")
+
+
 def print_json(answer: object) -> None:
     print(json.dumps(to_jsonable_python(answer), indent=2))
 

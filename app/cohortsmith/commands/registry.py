@@ -8,6 +8,7 @@ import typer
 from cohortsmith.client import Job, Version
 from cohortsmith.commands.options import AsJson, Ref, Timeout, invalid
 from cohortsmith.commands.output import cell, note, print_json, print_made, print_table, warn
+from cohortsmith.commands.privacy import guarantee
 from cohortsmith.commands.session import Key, Url, connected, finished
 
 
@@ -40,7 +41,8 @@ def models(
             _print(history, list(map(_summary, history)), as_json)
         else:
             version = client.version(ref) if alias is None else client.set_alias(ref, alias)
-            facts = (_summary(version) | version.study).items()
+            protects = {"protection": version.privacy.get("statement")}
+            facts = (_summary(version) | protects | version.study).items()
             _print(version, [{"field": k, "value": cell(v)} for k, v in facts if cell(v)], as_json)
             warn(version.warnings)
 
@@ -117,7 +119,7 @@ def _summary(version: Version) -> dict[str, Any]:
         "created": version.created_at,
         "parent": version.lineage.get("parent"),
         "subjects": version.lineage.get("subjects_used"),
-        "privacy": version.privacy.get("scope"),
+        "privacy": guarantee(version),
         "description": version.description,
     }
 

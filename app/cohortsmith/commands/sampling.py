@@ -21,7 +21,7 @@ from cohortsmith.commands.options import (
     pairs,
     several,
 )
-from cohortsmith.commands.output import note, print_json
+from cohortsmith.commands.output import note, note_privacy, print_json
 from cohortsmith.commands.session import Key, Url, connected
 
 
@@ -76,6 +76,7 @@ def sample(
             parameters=pairs(parameters, "--parameters"),
         )
         sys.stdout.flush()
+        note_privacy(written.privacy_scope, written.privacy_statement)
         if as_json and not printing:
             print_json(written)
         elif seed is None or not printing:

@@ -86,6 +86,19 @@ export class Columns {
     this.onChange();
   }
 
+  /** What was read from the rows is hidden, and goes into no private study. */
+  conceal(concealed) {
+    this.concealed = concealed;
+    this.node.classList.toggle("concealed", concealed);
+    this.changed();
+  }
+
+  /** The names of the columns whose values a fit reads. */
+  modelled() {
+    const roles = ROLES.map(([role]) => role).filter((role) => role && role !== "subject");
+    return this.with(...roles).map(({ name }) => name);
+  }
+
   with(...roles) {
     return this.entries
       .filter(({ role }) => roles.includes(role.value))
@@ -113,7 +126,7 @@ export class Columns {
     if (!names("treatment", "early").length)
       throw new Error("Give a column the role of treatment.");
     const retyped = this.entries.filter(
-      ({ column, type, role }) => role.value && type.value !== column.type,
+      ({ column, type, role }) => !this.concealed && role.value && type.value !== column.type,
     );
     return {
       treatments: names("treatment", "early"),

@@ -84,7 +84,8 @@ export function downloadCard({ ref, name, version, study }, described) {
       const response = await request(path, { json, signal });
       const onBytes = (size) => feedback.say(`${figure(size / 1e6)} MB so far…`);
       save(await wholeBody(response, { ending: ENDINGS[json.format], onBytes, signal }), file);
-      return `Saved ${file}, with seed ${response.headers.get("x-seed")}.`;
+      const header = (name) => response.headers.get(name);
+      return `Saved ${file}, with seed ${header("x-seed")}. ${header("x-privacy-statement")}`;
     } finally {
       stop.hidden = true;
     }

@@ -5,6 +5,7 @@ import { Columns } from "./columns.js";
 import {
   button,
   card,
+  check,
   el,
   Feedback,
   field,
@@ -22,6 +23,7 @@ import {
   warnings,
 } from "./dom.js";
 import { follow, modelLink } from "./jobs.js";
+import { PrivacyFields } from "./privacy.js";
 import { Questions } from "./study.js";
 import { uploadCard } from "./upload.js";
 
@@ -50,12 +52,31 @@ function suggestedName(file) {
 
 function studyCards(dataset, preset) {
   const questions = new Questions(preset);
-  const columns = new Columns(dataset, preset, () => questions.update(columns));
+  const columns = new Columns(dataset, preset, update);
+  const privacy = new PrivacyFields(dataset.id);
+  const isPrivate = el("input", { type: "checkbox", onchange: choosePrivacy });
   const name = el("input", { value: suggestedName(dataset.name) });
   const where = el("input", { placeholder: "age >= 18" });
   const visits = el("input", { placeholder: "0, 6, 12", value: preset.visits?.join(", ") });
   const seed = el("input", { value: 0, inputmode: "numeric" });
-  columns.changed();
+  const schedule = more(
+    "Rows, schedule and seed",
+    fields(field("Use rows where", where), field("Visit schedule", visits), field("Seed", seed)),
+  );
+  choosePrivacy();
+
+  function update() {
+    questions.update(columns, isPrivate.checked);
+    privacy.domain.show(columns.modelled(), columns.with("visit").length > 0);
+    // A private study over time must state its schedule.
+    schedule.open ||= isPrivate.checked && columns.with("visit", "status").length > 0;
+  }
+
+  function choosePrivacy() {
+    privacy.node.hidden = !isPrivate.checked;
+    if (isPrivate.checked) privacy.open();
+    columns.conceal(isPrivate.checked);
+  }
 
   async function start() {
     const study = {
@@ -66,7 +87,8 @@ function studyCards(dataset, preset) {
     };
     const json = { dataset: dataset.id, model: name.value.trim(), seed: typed(seed.value), study };
     columns.mark([], json);
-    const job = await call("/v1/fits", { json }).catch((error) => {
+    const queued = isPrivate.checked ? privacy.start("/v1/fits", json) : call("/v1/fits", { json });
+    const job = await queued.catch((error) => {
       columns.mark(error.errors ?? [], json);
       throw error;
     });
@@ -91,15 +113,10 @@ function studyCards(dataset, preset) {
         new Feedback(),
         "Checking the study…",
         start,
+        check("Make it differentially private, to share with outsiders", isPrivate),
+        privacy.node,
         row(field("Model name", name), submit("Fit the model")),
-        more(
-          "Rows, schedule and seed",
-          fields(
-            field("Use rows where", where),
-            field("Visit schedule", visits),
-            field("Seed", seed),
-          ),
-        ),
+        schedule,
       ),
     ),
   ];

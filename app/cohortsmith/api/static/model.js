@@ -18,6 +18,7 @@ import { downloadCard } from "./download.js";
 import { effectsCard } from "./effects.js";
 import { modelLink } from "./jobs.js";
 import { powerCard } from "./power.js";
+import { privateCovariatesCard } from "./privacy.js";
 import { reportCard } from "./report.js";
 
 const PRIVACY = { none: "no guarantee", covariates_only: "covariates only", full: "full" };
@@ -33,6 +34,8 @@ function facts({ study, lineage, privacy }) {
     ["Subjects fitted", figure(lineage.subjects_used)],
     ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],
     ["Privacy", PRIVACY[privacy.scope]],
+    ["Guarantee", privacy.epsilon && `ε = ${privacy.epsilon}, δ = ${privacy.delta}`],
+    ["Generator", privacy.generator],
   ].filter(([, value]) => value);
   return el(
     "dl",
@@ -40,6 +43,10 @@ function facts({ study, lineage, privacy }) {
     listed.map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value))),
   );
 }
+
+// Partial protection is the kind that gets mistaken for whole.
+const statement = ({ scope, statement: text }) =>
+  el("p", { class: scope === "covariates_only" ? "warning" : "hint" }, text);
 
 /** The levels of each treatment that has a reference. The others are doses. */
 function armsOf({ treatments, reference }, margins) {
@@ -65,6 +72,7 @@ export function modelPage(wanted, signal) {
     page.append(
       ...(version.description ? [hint(version.description)] : []),
       facts(version),
+      statement(version.privacy),
       warnings(version.warnings),
     );
     // Margins can be slow, and neither the report nor a cohort needs to wait for them.
@@ -72,7 +80,11 @@ export function modelPage(wanted, signal) {
     const waiting = ["Effects", "Set an effect", "Power"].map((name) =>
       card(name, hint("Computing…")),
     );
-    const reading = stack(waiting[0], reportCard({ ...version, ref }, signal));
+    const reading = stack(
+      waiting[0],
+      reportCard({ ...version, ref }, signal),
+      privateCovariatesCard({ ...version, ref }),
+    );
     const using = stack(waiting[1], downloadCard({ ...version, ref }, described), waiting[2]);
     page.append(el("div", { class: "split" }, reading, using));
     feedback.say("");

@@ -27,14 +27,18 @@ export class Questions {
     return this.#asked.get(key);
   }
 
-  update(columns) {
+  /** In a private study no level is offered: the reference is the first that is declared. */
+  update(columns, isPrivate) {
     const leveled = [
       ...columns.with("treatment", "early").filter(({ levels }) => levels),
       ...columns.with("outcome").filter(({ type }) => type === "binary"),
     ];
-    this.#references = leveled.map((column) => this.#once("reference", column, this.#reference));
+    this.#references = (isPrivate ? [] : leveled).map((column) =>
+      this.#once("reference", column, this.#reference),
+    );
     const [status] = columns.with("status");
-    this.#event = status && this.#once("event", status, this.#statuses);
+    const [kind, ask] = isPrivate ? ["typed", this.#typedStatuses] : ["event", this.#statuses];
+    this.#event = status && this.#once(kind, status, ask);
     this.node.replaceChildren(
       ...this.#references.map(({ node }) => node),
       ...(this.#event?.nodes ?? []),
@@ -66,7 +70,19 @@ export class Questions {
       );
     }
     const level = (text) => levels?.find((each) => `${each}` === text) ?? text;
-    return { name: column.name, choice, boxes, nodes, level };
+    const competing = () => boxes.filter(({ checked }) => checked).map(({ value }) => level(value));
+    return { name: column.name, choice, competing, nodes, level };
+  };
+
+  #typedStatuses = ({ name }) => {
+    const [choice, others] = [el("input"), el("input", { placeholder: "none" })];
+    const nodes = [
+      field(`Value of ${name} that means the event`, choice),
+      field("Competing events, with commas between", others),
+    ];
+    const level = (text) => text.trim();
+    const competing = () => others.value.split(",").map(level).filter(Boolean);
+    return { name, choice, competing, nodes, level };
   };
 
   study(columns) {
@@ -78,9 +94,9 @@ export class Questions {
         throw new Error("An event time needs a column with the role of event status.");
       return { reference };
     }
-    const { name, choice, boxes, level } = this.#event;
+    const { name, choice, competing, level } = this.#event;
     if (!choice.value) throw new Error(`Choose the value of ${name} that means the event.`);
-    const competing = boxes.filter(({ checked }) => checked).map(({ value }) => level(value));
-    return { reference, event: { status: name, value: level(choice.value), time, competing } };
+    const event = { status: name, value: level(choice.value), time, competing: competing() };
+    return { reference, event };
   }
 }

@@ -1,0 +1,103 @@
+"""What an outsider sees of a server that holds versions of every scope."""
+
+import pytest
+
+from cohortsmith.api.policy import RULES
+from cohortsmith.spec.privacy import STATEMENTS
+from tests.privacy_service.support import DOMAIN, ask_fit, fresh_rows, privacy
+from tests.support import studies
+from tests.support.deriving import derive
+from tests.support.operating import bearer, new_key
+from tests.support.server import Api, Server, body, problem
+
+PORTAL = "https://portal.example"
+SCOPES = {"mixed@1": "none", "mixed@2": "full", "mixed@3": "covariates_only", "respecified": "full"}
+RELEASES = ["GET samples", "POST samples", "POST margins", "GET effects", "POST effects?format=csv"]
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    """Whatever belongs to a version that is not `full` has 'secret' in its name or text."""
+    with Server(tmp_path_factory.mktemp("guests"), cors_origins=PORTAL) as server:
+        api = server.api
+        api.headers.update(bearer(new_key(server, "curator")))
+        server.dataset = dataset = api.upload(fresh_rows(), name="secret.csv")
+        ordinary = {"training": studies.BRIEF, "description": "secret"}
+        api.finish(api.start_fit(dataset, "mixed", studies.TINY, **ordinary))
+        api.finish(body(ask_fit(api, dataset, model="mixed"), 202))
+        past = privacy(domain={name: DOMAIN[name] for name in "zx"})
+        derive(api, "mixed@1", "mixed", privacy=past, description="secret")
+        api.finish(api.start_fit(dataset, "secret", studies.TINY, **ordinary))
+        in_full = {
+            "margin": {"y": {"family": "normal", "mean": "x", "sd": 1}},
+            "dependence": {"correlations": {"z": 0.4}},
+        }
+        derive(api, "secret", "respecified", privacy=past, **in_full)
+        for alias, number in (("secret-fit", 1), ("public", 2), ("secret-part", 3)):
+            body(api.put(f"/v1/models/mixed/aliases/{alias}", json={"version": number}))
+        headers = bearer(new_key(server, "guest"))
+        with Api(base_url=server.url, headers=headers, trust_env=False, timeout=120) as guest:
+            server.guest = guest
+            yield server
+
+
+def ask(api, ref, release, **headers):
+    method, route = release.split()
+    return api.request(method, f"/v1/models/{ref}/{route}", headers=headers)
+
+
+def test_every_release_says_what_it_protects(shared):
+    for ref, scope in SCOPES.items():
+        for release in [*RELEASES, "GET archive"]:
+            headers = ask(shared.api, ref, release, origin=PORTAL).raise_for_status().headers
+            assert headers["x-privacy-scope"] == scope
+            assert headers["x-privacy-statement"] == STATEMENTS[scope]
+            assert "X-Privacy-Statement" in headers["access-control-expose-headers"]
+    simulated = shared.guest.get("/v1/benchmarks/rct/samples?n=1")
+    assert simulated.headers["x-privacy-statement"] == STATEMENTS["none"]
+
+
+def test_the_options_are_those_that_a_fit_accepts(shared):
+    options = body(shared.guest.get("/v1/privacy/options"))
+    schema = body(shared.api.get("/openapi.json"))["components"]["schemas"]["PrivacyRequest"]
+    accepted = schema["properties"]["generator"]
+    assert [each["name"] for each in options["generators"]] == accepted["enum"]
+    assert options["default"] == accepted["default"]
+    assert {scope["name"]: scope["protects"] for scope in options["scopes"]} == STATEMENTS
+
+
+def test_for_a_guest_a_name_has_only_its_full_versions(shared):
+    guest = shared.guest
+    assert body(guest.get("/v1/models"))["items"] == [
+        {"name": "mixed", "version": 2, "aliases": {"public": 2}},
+        {"name": "respecified", "version": 1, "aliases": {}},
+    ]
+    for ref in ("mixed", "mixed@1", "mixed@secret-fit"):
+        page = guest.get(f"/v1/models/{ref}/versions?limit=1").json()
+        assert [v["version"] for v in page.get("items", [])] == [2] * (ref == "mixed")
+        assert page.get("next") is None
+    for release in RELEASES:
+        for ref in ("mixed", "mixed@2", "mixed@public"):
+            assert ask(guest, ref, release).raise_for_status().headers["x-model"] == "mixed@2"
+        absent = problem(ask(guest, "mixed@9", release), 404)["detail"]
+        for ref in ("mixed@1", "mixed@3", "mixed@secret-fit", "mixed@secret-part"):
+            assert problem(ask(guest, ref, release), 404)["detail"] == absent.replace(
+                "mixed@9", ref
+            )
+
+
+@pytest.mark.parametrize("name", ["mixed", "respecified"])
+def test_no_route_shows_a_guest_anything_of_the_source(shared, name):
+    hidden = ["secret", shared.dataset["id"], shared.dataset["sha256"]]
+    hidden += [body(shared.api.get(f"/v1/models/{ref}"))["sha256"] for ref in ("mixed@1", "secret")]
+    answered = 0
+    for route in RULES:
+        method, path = route.split()
+        if path.startswith("/v1/"):
+            path = path.format(ref=name, name=name, alias="public", id=shared.dataset["id"])
+            response = shared.guest.request(method, path)
+            assert response.status_code in (200, 403, 404), route
+            seen = response.text + str(response.headers.items())
+            assert [word for word in hidden if word in seen] == [], route
+            answered += response.is_success
+    assert answered == 10
