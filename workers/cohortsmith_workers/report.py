@@ -8,13 +8,19 @@ import torch
 from cohortsmith.analysis.report.schema import Omission
 from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
 from cohortsmith.model.archive import unpack
-from cohortsmith.model.panel import Panel
+from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.private.deriving import declare_past
+from cohortsmith.model.selection import FEWEST_SUBJECTS
+from cohortsmith.analysis.report.declared import declared_rows
+from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.model.study import prepare_study
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Version
 from cohortsmith.spec.study import FitRequest
+
+_UPLOAD_AGAIN = "Upload the same file with the same options, and ask for the report again."
 
 log = logging.getLogger(__name__)
 
@@ -42,15 +48,18 @@ def run_report(
     progress("reading", 0.0)
     version = registry.versions.get(order["model"])
     model, dataset = unpack(registry.blobs.get(version.blob)), registry.reports.source(version)
-    source = _real_rows(registry, version, dataset)
+    source = _real_rows(registry, version, model, dataset)
     report = build_report(model, version.ref, version.warnings, source, progress)
     registry.reports.keep(attempt, version, dataset, report.model_dump(mode="json"))
 
 
 def _real_rows(
-    registry: Registry, version: Version, id: str | None
-) -> tuple[str, Panel] | Omission:
+    registry: Registry, version: Version, model: FittedModel, id: str | None
+) -> Real | Omission:
     if id is None:
+        if version.lineage.imported and version.lineage.dataset_sha256 is None:
+            cause = "This version is private and imported, so nothing names its dataset."
+            return _without("dataset_elsewhere", cause, "Ask for the report where it was fitted.")
         if version.lineage.imported:
             return _without("dataset_elsewhere", "This version was imported without its dataset.")
         return _without("dataset_deleted", "The dataset was deleted before this report was made.")
@@ -59,17 +68,31 @@ def _real_rows(
     except (NotFoundError, UnavailableError):
         if registry.reports.source(version) == id:
             raise
-        return _real_rows(registry, version, registry.reports.source(version))
+        return _real_rows(registry, version, model, registry.reports.source(version))
     try:
+        if privacy := model.privacy or model.changes.privacy:
+            declared = declare_past(version.lineage.study, privacy, dataset.columns, registry.settings)
+            return _if_enough(declared_rows(id, model.columns, declared, load))
         study = _as_asked(registry, version).study
         panel = prepare_study(
             study, version.lineage.settings, dataset.columns, load, registry.settings
         ).panel
         if panel.count == version.lineage.subjects_used:
-            return id, panel
+            return Real(id, real_subjects(model.columns, panel))
     except InvalidError:
         log.info("the dataset no longer suits the study")
     return _without("dataset_differs", f"Dataset {id} is the same file, but was read differently.")
+
+
+def _if_enough(real: Real) -> Real | Omission:
+    """A private fit cannot refuse too few subjects, so this is where its curator learns of it."""
+    if (count := len(real.subjects)) >= FEWEST_SUBJECTS:
+        return real
+    return _without(
+        "too_few_subjects",
+        f"Only {count} real subject(s) were usable, so this version is little but noise.",
+        "Check `where`, and that subjects, visits and treatments are filled in as declared.",
+    )
 
 
 def _as_asked(registry: Registry, version: Version) -> FitRequest | Version:
@@ -79,9 +102,9 @@ def _as_asked(registry: Registry, version: Version) -> FitRequest | Version:
     return FitRequest.model_validate(registry.jobs.get(version.lineage.job).request)
 
 
-def _without(code: str, cause: str) -> Omission:
+def _without(code: str, cause: str, cure: str = _UPLOAD_AGAIN) -> Omission:
     detail = (
         f"{cause} Nothing is compared with real rows, and plots show synthetic subjects alone. "
-        "Upload the same file with the same options, and ask for the report again."
+        + cure
     )
     return Omission(parts=["likeness", "detection", "disclosure"], code=code, detail=detail)

@@ -15,6 +15,7 @@ from cohortsmith.api.dependencies import (
     model_headers,
 )
 from cohortsmith.model.exchange import export_archive, open_archive, refuse_archive
+from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import now
@@ -70,11 +71,18 @@ def _import(registry: Registry, name: str, data: bytes, key: str | None) -> Vers
     retry = Retry.of(key, "import", name, hashlib.sha256(data).hexdigest())
     if earlier := registry.versions.earlier(retry):
         return earlier
-    stored, _, record = open_archive(data, registry.settings.max_visits)
+    stored, model, record = open_archive(data, registry.settings.max_visits)
     try:
         content = VersionContent.model_validate(record)
         content.lineage.imported = Import(exported_as=record.get("exported_as"), imported_at=now())
         content.model_dump_json()
     except (ValidationError, ValueError):
         raise refuse_archive("its version.json is not a version's record") from None
+    # Guests are shown whatever claims to be `full`, so the record's word is not taken for it.
+    if content.privacy.scope != (guarantee := guarantee_of(model)).scope:
+        raise refuse_archive(
+            f"its version.json claims the privacy scope {content.privacy.scope!r}, but its "
+            f"model's is {guarantee.scope!r}"
+        )
+    content.privacy = guarantee
     return registry.versions.create_imported(name, content, stored, retry)

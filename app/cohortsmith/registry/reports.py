@@ -12,7 +12,7 @@ from cohortsmith.registry.creation import find, new_id
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import Job, Jobs
 from cohortsmith.registry.queues import queue_of
-from cohortsmith.registry.schema import DatasetRow, Document, JobRow, ReportRow, VersionRow
+from cohortsmith.registry.schema import ChargeRow, DatasetRow, Document, JobRow, ReportRow, VersionRow
 from cohortsmith.registry.versions import Version
 
 
@@ -74,7 +74,13 @@ def _current(session: Session, version: Version) -> Document | None:
 
 
 def _source(session: Session, version: Version) -> str | None:
-    lineage = version.lineage
-    same = select(DatasetRow.id).where(DatasetRow.sha256 == lineage.dataset_sha256)
-    own_first = (DatasetRow.id != lineage.dataset, DatasetRow.position.desc())
+    dataset, sha256 = version.lineage.dataset, version.lineage.dataset_sha256
+    if sha256 is None:
+        # A private version does not name its source, but its job's charge does.
+        charged = select(ChargeRow).where(ChargeRow.job == version.lineage.job)
+        if (charge := session.scalars(charged).first()) is None:
+            return None
+        dataset, sha256 = charge.dataset, charge.sha256
+    same = select(DatasetRow.id).where(DatasetRow.sha256 == sha256)
+    own_first = (DatasetRow.id != dataset, DatasetRow.position.desc())
     return session.scalar(same.order_by(*own_first).limit(1))

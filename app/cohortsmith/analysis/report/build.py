@@ -5,40 +5,55 @@ from collections.abc import Callable
 from cohortsmith.analysis.common import distinct_warnings
 from cohortsmith.analysis.report import causal
 from cohortsmith.analysis.report.comparison import compare
+from cohortsmith.analysis.report.declared import domain_score
 from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.schema import Omission, Report
-from cohortsmith.analysis.report.subjects import real_subjects, sampled_subjects
+from cohortsmith.analysis.report.subjects import Real, sampled_subjects
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.panel import Panel
+from cohortsmith.model.layout import Layout
+from cohortsmith.model.private.scope import guarantee_of
+from cohortsmith.spec.privacy import Privacy
 from cohortsmith.spec.queries import SampleRequest
 
 _SYNTHETIC_SUBJECTS = 4000
+_NOT_PRIVATE = Notice(
+    code="report_not_private",
+    detail="This report is not private, although the version is: its figures come from the real "
+    "rows without noise. Do not share it. A domain, or a choice among fits, that is based on it "
+    "is not covered by the guarantee.",
+)
 
 
 def build_report(
     model: FittedModel,
     ref: str,
     warnings: list[Notice],
-    source: tuple[str, Panel] | Omission,
+    source: Real | Omission,
     progress: Callable[[str, float], None],
 ) -> Report:
-    """`source` is the dataset's id and the rows that were fitted, or why there are none."""
-    layout, sources, dataset = model.layout, Sources(), None
-    if not isinstance(source, Omission):
-        dataset, sources["real"] = source[0], real_subjects(model.columns, source[1])
+    """`source` is the rows that were fitted, or why there are none."""
+    layout, sources = model.layout, Sources()
+    if real := source if isinstance(source, Real) else None:
+        sources["real"] = real.subjects
     progress("sampling", 0.05)
     synthetic = sampled_subjects(model, SampleRequest(n=_SYNTHETIC_SUBJECTS), 0)
     sources["synthetic"] = synthetic
     progress("comparing", 0.15)
-    found = compare(layout, sources.get("real"), synthetic)
+    privacy = guarantee_of(model)
+    found = compare(layout, sources.get("real"), synthetic, _public_columns(layout, privacy))
     if isinstance(source, Omission):
         found.omitted.insert(0, source)
-    changed = [name for name, change in model.changes if change]
+    # A private g is meant to be like the real rows, so it excuses no difference.
+    changed = [name for name, change in model.changes if change and name != "privacy"]
     for score in found.scores if changed else ():
         if score.verdict == "flagged" and score.topic in ("likeness", "detection"):
             score.verdict = "changed"
             score.reading += f" This version has a replaced {' and '.join(changed)}."
+    if real and real.outside is not None:
+        found.scores.insert(0, domain_score(real.outside))
+    if real and privacy.scope != "none":
+        warnings = [_NOT_PRIVATE, *warnings]
     progress("effects", 0.5)
     pairs = causal.contrasts(layout, synthetic)
     effects, cautions = causal.effects(model, pairs, sources)
@@ -48,10 +63,16 @@ def build_report(
     return Report(
         **dict(found),
         model=ref,
-        dataset=dataset,
+        dataset=real.dataset if real else None,
+        outside_domain=(real.outside if real else None) or {},
         changed=changed,
         warnings=distinct_warnings(cautions + warnings),
         effects=effects,
         dose_response=list(causal.dose_response(model, synthetic)),
         calibration=points,
     )
+
+
+def _public_columns(layout: Layout, privacy: Privacy) -> set[str]:
+    """Those whose levels were declared, and not read from the rows."""
+    return set(privacy.domain or ()) - set(() if privacy.scope == "full" else layout.outcomes)

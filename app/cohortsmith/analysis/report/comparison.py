@@ -1,5 +1,7 @@
 """Everything that the report says from rows alone, whatever made them."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from cohortsmith.analysis.report import classifiers, disclosure, pictures
@@ -12,7 +14,7 @@ _FEWEST_TO_SCORE = 20
 _MOST_DESCRIBED = 20_000
 
 
-def compare(layout: Layout, real: Subjects | None, synthetic: Subjects) -> Comparison:
+def compare(layout: Layout, real: Subjects | None, synthetic: Subjects, public: Collection[str] = ()) -> Comparison:
     """Disclosure is judged against every real subject; the rest may use a random part."""
     random, sources = np.random.default_rng(0), pictures.Sources()
     if real is not None:
@@ -39,7 +41,7 @@ def compare(layout: Layout, real: Subjects | None, synthetic: Subjects) -> Compa
             detail = f"Likeness and detection need {_FEWEST_TO_SCORE} real subjects or more."
             parts = ["likeness", "detection"]
             found.omitted.append(Omission(parts=parts, code="too_few_subjects", detail=detail))
-        found.rare_levels, rare = disclosure.rare_levels(layout, real, synthetic)
+        found.rare_levels, rare = disclosure.rare_levels(layout, real, synthetic, public)
         found.scores.append(disclosure.exact_copies(real, synthetic))
         found.scores += [*disclosure.closeness(layout, real, synthetic, random), rare]
     found.scores += overlap_scores

@@ -4,7 +4,7 @@ The yardstick is each real subject against all the others: what a new real subje
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from math import comb
 
 import numpy as np
@@ -108,17 +108,22 @@ def closeness(
 
 
 def rare_levels(
-    layout: Layout, real: Subjects, synthetic: Subjects
+    layout: Layout, real: Subjects, synthetic: Subjects, public: Collection[str]
 ) -> tuple[dict[str, int], Score]:
-    """A level that few subjects hold shows, by appearing at all, that one of them took part."""
+    """A level that few subjects hold shows, by appearing at all, that one of them took part.
+
+    That is not so in `public` columns, whose levels were declared.
+    """
     shown, total = {}, 0
-    for field in modelled(layout):
+    for field in (each for each in modelled(layout) if each.name not in public):
         counts = zip(holders(field, real), holders(field, synthetic), strict=True)
         rare = [made for own, made in counts if 0 < own < FEWEST]
         total += len(rare)
         if any(rare):
             shown[field.name] = sum(map(bool, rare))
     reading = f"No level held by fewer than {FEWEST} real subjects appears in the sample."
+    if public:
+        reading += " Declared levels are public, and do not count."
     if shown:
         reading = (
             f"Levels of {', '.join(shown)} that fewer than {FEWEST} real subjects hold appear in "

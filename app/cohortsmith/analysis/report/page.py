@@ -65,6 +65,9 @@ def render(report: Report) -> str:
 
 
 def _notes(report: Report) -> Iterator[str]:
+    first = [warning for warning in report.warnings if warning.code == "report_not_private"]
+    for warning in first:
+        yield f'<p class="note flagged"><b>{escape(warning.detail)}</b></p>'
     if flagged := [score.title for score in report.scores if score.verdict == "flagged"]:
         yield f'<p class="note flagged"><b>Flagged:</b> {escape("; ".join(flagged))}.</p>'
     else:
@@ -73,7 +76,7 @@ def _notes(report: Report) -> Iterator[str]:
     for omission in report.omitted:
         parts = escape(", ".join(omission.parts))
         yield f'<p class="note"><b>Missing: {parts}.</b> {escape(omission.detail)}</p>'
-    for warning in report.warnings:
+    for warning in (each for each in report.warnings if each not in first):
         yield f'<p class="note">{escape(warning.detail)}</p>'
 
 

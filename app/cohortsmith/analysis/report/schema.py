@@ -113,6 +113,9 @@ class Report(Comparison):
     model: str
     dataset: str | None = Field(description="The one compared with, if there was one.")
     changed: list[str] = Field(description="Components replaced since the fit.")
+    outside_domain: dict[str, float] = Field(
+        {}, description="By column, the share of real values that the declared domain excludes."
+    )
     warnings: list[Notice]
     effects: list[Contrast]
     dose_response: list[DoseResponse]

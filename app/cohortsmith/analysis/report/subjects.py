@@ -38,6 +38,15 @@ class Subjects:
         return Subjects(values, np.concatenate([part.end for part in parts]))
 
 
+@dataclass(frozen=True)
+class Real:
+    """A dataset's subjects. `outside` is, by column, the share that a declared domain excludes."""
+
+    dataset: str
+    subjects: Subjects
+    outside: dict[str, float] | None = None
+
+
 def modelled(layout: Layout) -> list[Field]:
     return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
 

@@ -88,7 +88,8 @@ export class PrivacyFields {
 
 /** For an ordinary version of one time point, whose dataset is on this server. */
 export function privateCovariatesCard({ ref, name, study, lineage, privacy }) {
-  if (privacy.scope !== "none" || study.visit || study.event || lineage.imported) return null;
+  const isOrdinary = privacy.scope === "none" && lineage.dataset && !lineage.imported;
+  if (!isOrdinary || study.visit || study.event) return null;
   const request = new PrivacyFields(lineage.dataset);
   const model = el("input", { value: `${name.slice(0, 56)}-private` });
   request.domain.show([...study.covariates, ...study.treatments], false);
