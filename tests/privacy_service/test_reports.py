@@ -100,7 +100,8 @@ def test_visits_and_events_are_compared(api, blank):
     assert 0 < power_of(api, ref, analysis="adjusted")["events"] < 60
 
 
-def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(api):
+def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(server):
+    api = server.api
     rows = fresh_rows(200).assign(site=["b", "b", "a", "b", "c"] * 40)
     rows["y"] = np.where(rows["y"] > 0.5, "yes", "no")
     study = studies.TINY | {"covariates": ["z", "site"]}
@@ -115,7 +116,9 @@ def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(api):
     assert report["effects"][0]["unadjusted"]["real"] == pytest.approx(risks[1] - risks[0])
 
     in_full = {"margin": {"y": {"family": "bernoulli", "p": 0.3}}, "dependence": {"strength": 0}}
-    specified = report_of(api, derive(api, ref, "joined", **in_full))
+    full = derive(api, ref, "joined", **in_full)
+    assert api.delete(f"/v1/models/{ref}").status_code == 204
+    specified = report_of(api, full)
     assert (specified["dataset"], specified["omitted"]) == (report["dataset"], [])
 
 

@@ -73,12 +73,25 @@ def _current(session: Session, version: Version) -> Document | None:
     return None if has_come else row.content
 
 
+def _charge_behind(session: Session, id: str) -> ChargeRow | None:
+    """A private version does not name its source, but the job that paid for it does.
+
+    That may be an ancestor's. Jobs are followed and not versions, which can be deleted.
+    """
+    job = session.scalar(select(JobRow).where(JobRow.id == id))
+    while job is not None:
+        charge = session.scalars(select(ChargeRow).where(ChargeRow.job == job.id)).first()
+        if charge or "parent" not in job.request:
+            return charge
+        made_parent = JobRow.result["model"].as_string() == job.request["parent"]
+        job = session.scalar(select(JobRow).where(JobRow.kind == "derive", made_parent))
+    return None
+
+
 def _source(session: Session, version: Version) -> str | None:
     dataset, sha256 = version.lineage.dataset, version.lineage.dataset_sha256
     if sha256 is None:
-        # A private version does not name its source, but its job's charge does.
-        charged = select(ChargeRow).where(ChargeRow.job == version.lineage.job)
-        if (charge := session.scalars(charged).first()) is None:
+        if (charge := _charge_behind(session, version.lineage.job)) is None:
             return None
         dataset, sha256 = charge.dataset, charge.sha256
     same = select(DatasetRow.id).where(DatasetRow.sha256 == sha256)
