@@ -19,7 +19,7 @@ from cohortsmith.commands.options import (
     pairs,
     several,
 )
-from cohortsmith.commands.output import note_privacy, print_json, print_table, warn
+from cohortsmith.commands.output import note_privacy, print_json, print_table
 from cohortsmith.commands.session import Key, Url, connected
 from cohortsmith.spec.results import Effect, Margin
 
@@ -98,8 +98,7 @@ def _print(
     level: float,
     as_json: bool,
 ) -> None:
-    warn(answer.warnings)
-    note_privacy(answer.privacy_scope, answer.privacy_statement)
+    note_privacy(answer.privacy_scope, answer.privacy_statement, answer.warnings)
     if as_json:
         print_json(answer)
         return

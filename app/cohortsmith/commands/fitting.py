@@ -178,6 +178,5 @@ def _print_version(
         print_made(job, job.id, as_json)
         return
     version = client.version((finished(client, job, timeout).result or {})["model"])
-    warn(version.warnings)
-    note_privacy(version.privacy["scope"], version.privacy.get("statement"))
+    note_privacy(version.privacy["scope"], version.privacy.get("statement"), version.warnings)
     print_made(version, version.ref, as_json)

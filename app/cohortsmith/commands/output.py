@@ -22,8 +22,9 @@ def warn(warnings: Iterable[Notice]) -> None:
         note(f"warning: {warning.detail}")
 
 
-def note_privacy(scope: str | None, statement: str | None) -> None:
-    """Only where something is claimed, since that is when its limits can be mistaken."""
+def note_privacy(scope: str | None, statement: str | None, warnings: Iterable[Notice] = ()) -> None:
+    """The warnings, and what is protected if anything is. A warning may be that very sentence."""
+    warn(warning for warning in warnings if warning.detail != statement)
     if statement and scope != "none":
         note(f"privacy scope {scope}: {statement}")
 

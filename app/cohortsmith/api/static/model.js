@@ -73,7 +73,7 @@ export function modelPage(wanted, signal) {
       ...(version.description ? [hint(version.description)] : []),
       facts(version),
       statement(version.privacy),
-      warnings(version.warnings),
+      warnings(version.warnings.filter(({ detail }) => detail !== version.privacy.statement)),
     );
     // Margins can be slow, and neither the report nor a cohort needs to wait for them.
     const described = describe({ ...version, ref }, signal);
