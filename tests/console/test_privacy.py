@@ -62,6 +62,8 @@ def test_a_private_fit_takes_only_what_is_typed(page, embedded, api):
     expect(page.locator(".facts")).to_contain_text("ε = 1.5")
     expect(page.locator(".facts")).not_to_contain_text("Subjects fitted")
     expect(card(page, "Effects").locator("tbody td").last).to_have_text("none")
+    report = page.frame_locator("iframe").frame_locator("iframe")
+    expect(report.get_by_text("This report is not private")).to_be_visible()
     assert page.locator("#injected").count() == 0
 
 

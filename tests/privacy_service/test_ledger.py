@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sqlalchemy import text
 
+from tests.faults.test_backup import run_documented
 from tests.privacy_service.support import DELTA, ask_fit, budget, fresh_rows, set_budget
 from tests.support import studies
 from tests.support.operating import events, process_of, registry_of, versions_of, worker_for
@@ -39,6 +40,11 @@ def dataset(api):
 
 def cancel(api, job):
     body(api.post(f"/v1/jobs/{job['id']}/cancel"))
+
+
+def renumber(server, old, new):
+    with registry_of(server) as registry, registry.database.write() as session:
+        session.execute(text(f"UPDATE charges SET attempt = {new} WHERE attempt = {old}"))
 
 
 def at_once(count, ask):
@@ -186,8 +192,22 @@ def test_each_attempt_is_charged_or_does_not_run(idle, api):
     assert versions_of(api, "tight") == []
 
     assert cohortsmith("verify", **idle.settings).returncode == 0
-    with registry_of(idle) as registry, registry.database.write() as session:
-        session.execute(text("DELETE FROM charges WHERE attempt = 2"))
+    renumber(idle, 2, 9)
     damaged = cohortsmith("verify", **idle.settings)
+    renumber(idle, 9, 2)
     assert damaged.returncode == 1
     assert damaged.stdout == f"{jobs[0]['id']} has no charge for attempt 2\n"
+
+
+def test_the_documented_backup_holds_the_ledger(idle, api, dataset, tmp_path, request):
+    set_budget(api, dataset, 1)
+    body(ask_fit(api, dataset), 202)
+    kind, settings = "SQLite", {"data_dir": tmp_path / "data"}
+    if "database_url" in idle.settings:
+        kind = "PostgreSQL"
+        settings["database_url"] = new_database(request.getfixturevalue("postgres"))
+    run_documented(f"Back up {kind}", tmp_path, idle.settings)
+    run_documented(f"Restore {kind}", tmp_path, settings)
+    with Server(tmp_path, "--no-worker", **settings) as restored:
+        assert budget(restored.api, dataset) == budget(api, dataset)
+        problem(ask_fit(restored.api, dataset), 409)

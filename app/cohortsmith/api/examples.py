@@ -66,6 +66,15 @@ _BODIES: dict[str, dict[str, Any]] = {
             "margin": {"y": {"family": "normal", "mean": "1 + 2*x", "sd": 1}},
             "assignment": {"randomize": {"0": 0.5, "1": 0.5}},
         },
+        "Private covariates and treatments, with outcomes that are not": {
+            "model": "private-covariates",
+            "privacy": {
+                "epsilon": 1,
+                "delta": 1e-6,
+                "domain": {"x": {"levels": [0, 1]}}
+                | {f"{kind}{k}": {"min": -5, "max": 5} for kind in "ic" for k in range(1, 6)},
+            },
+        },
     },
     "POST /v1/models/{ref}/samples": {
         "A cohort": _FEW,
