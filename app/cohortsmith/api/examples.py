@@ -41,7 +41,7 @@ _BODIES: dict[str, dict[str, Any]] = {
         },
         "A private fit, within bounds that are known without the rows": {
             "dataset": f"ds_{_ID}",
-            "model": "shared",
+            "model": "private-trial",
             "study": {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z1"]},
             "privacy": {
                 "epsilon": 1,
