@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import torch
 
+from cohortsmith.analysis.report.declared import declared_rows
 from cohortsmith.analysis.report.schema import Omission
+from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
 from cohortsmith.model.archive import unpack
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.private.deriving import declare_past
 from cohortsmith.model.selection import FEWEST_SUBJECTS
-from cohortsmith.analysis.report.declared import declared_rows
-from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.model.study import prepare_study
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
@@ -71,7 +71,9 @@ def _real_rows(
         return _real_rows(registry, version, model, registry.reports.source(version))
     try:
         if privacy := model.privacy or model.changes.privacy:
-            declared = declare_past(version.lineage.study, privacy, dataset.columns, registry.settings)
+            declared = declare_past(
+                version.lineage.study, privacy, dataset.columns, registry.settings
+            )
             return _if_enough(declared_rows(id, model.columns, declared, load))
         study = _as_asked(registry, version).study
         panel = prepare_study(

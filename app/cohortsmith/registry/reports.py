@@ -12,7 +12,14 @@ from cohortsmith.registry.creation import find, new_id
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import Job, Jobs
 from cohortsmith.registry.queues import queue_of
-from cohortsmith.registry.schema import ChargeRow, DatasetRow, Document, JobRow, ReportRow, VersionRow
+from cohortsmith.registry.schema import (
+    ChargeRow,
+    DatasetRow,
+    Document,
+    JobRow,
+    ReportRow,
+    VersionRow,
+)
 from cohortsmith.registry.versions import Version
 
 

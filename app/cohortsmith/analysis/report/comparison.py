@@ -14,7 +14,9 @@ _FEWEST_TO_SCORE = 20
 _MOST_DESCRIBED = 20_000
 
 
-def compare(layout: Layout, real: Subjects | None, synthetic: Subjects, public: Collection[str] = ()) -> Comparison:
+def compare(
+    layout: Layout, real: Subjects | None, synthetic: Subjects, public: Collection[str] = ()
+) -> Comparison:
     """Disclosure is judged against every real subject; the rest may use a random part."""
     random, sources = np.random.default_rng(0), pictures.Sources()
     if real is not None:
