@@ -110,12 +110,15 @@ def _inheriting_nothing(
         warnings=privacy_warnings(model),
         lineage=Lineage(
             study=asked,
-            parent=parent.ref,
             job=step.job,
             seed=step.seed,
             settings=Training(),
             device="cpu",
             release=step.release,
-            steps=[step.model_copy(update={"parent_sha256": None, "changes": _shown(changes)})],
+            steps=[
+                step.model_copy(
+                    update={"parent": None, "parent_sha256": None, "changes": _shown(changes)}
+                )
+            ],
         ),
     )

@@ -9,7 +9,7 @@ from pydantic import Field
 from cohortsmith.api.dependencies import Paging, Ref, VisibleVersions
 from cohortsmith.errors import InvalidError
 from cohortsmith.registry.creation import Page
-from cohortsmith.registry.versions import ALIAS_PATTERN, Model, Version, Versions
+from cohortsmith.registry.versions import ALIAS_PATTERN, Model, Version
 from cohortsmith.spec.base import Request, Whole
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
@@ -30,23 +30,12 @@ def list_models(paging: Annotated[Paging, Query()], versions: VisibleVersions) -
 def list_versions(
     name: str, paging: Annotated[Paging, Query()], versions: VisibleVersions
 ) -> Page[Version]:
-    page = versions.page(name, paging.limit, paging.cursor)
-    return Page(items=[_as_seen(version, versions) for version in page.items], next=page.next)
+    return versions.page(name, paging.limit, paging.cursor)
 
 
 @router.get("/{ref}")
 def get_version(ref: Ref, versions: VisibleVersions) -> Version:
-    return _as_seen(versions.get(ref), versions)
-
-
-def _as_seen(version: Version, versions: Versions) -> Version:
-    """For a guest, an ancestor that is not private does not exist, and so has no name."""
-    lineage = version.lineage
-    if not (versions.private_only and lineage.steps):
-        return version
-    steps = [s if s.parent_sha256 else s.model_copy(update={"parent": None}) for s in lineage.steps]
-    shown = lineage.model_copy(update={"steps": steps, "parent": steps[-1].parent})
-    return version.model_copy(update={"lineage": shown})
+    return versions.get(ref)
 
 
 @router.delete("/{ref}", status_code=204)

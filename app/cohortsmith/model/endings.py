@@ -107,7 +107,10 @@ def _status_field(column: Column, series: pl.Series, event: Event, faults: Fault
             if level in chosen:
                 raise RefusalError(f"The status {value!r} is named twice. Name it once.")
             chosen.append(level)
-    levels = [*chosen, *([level for level in levels if level not in chosen] or [_unused(levels)])]
+    levels = [
+        *chosen,
+        *([level for level in levels if level not in chosen] or [unused_status(levels)]),
+    ]
     kind = "binary" if len(levels) == 2 else "categorical"
     codes = [float(k) for k in range(len(levels))]
     return Field.model_validate(
@@ -129,7 +132,7 @@ def _put_first(status: Field, causes: int, series: pl.Series) -> None:
     status.levels.insert(causes, status.levels.pop(commonest))
 
 
-def _unused(levels: list[Level]) -> Level:
+def unused_status(levels: list[Level]) -> Level:
     """A status for synthetic subjects who outlast a study in which nobody was censored."""
     if not levels or isinstance(levels[0], str):
         return "censored"

@@ -21,6 +21,11 @@ _ALWAYS_A_SCHEDULE = 8
 class Schedule:
     times: Numbers
 
+    def is_well_past(self, times: Numbers) -> NDArray[np.bool_]:
+        """By over half the last gap. What happens then must not be dated back to the last visit."""
+        reach = np.diff(self.times)[-1] / 2 if len(self.times) > 1 else np.inf
+        return np.asarray(times > self.times[-1] + reach)
+
     def nearest(self, times: Numbers) -> NDArray[np.intp]:
         """A tie goes to the earlier visit."""
         return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)

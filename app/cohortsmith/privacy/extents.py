@@ -21,9 +21,13 @@ class Extent:
 
 @dataclass(frozen=True)
 class Extents:
-    """In the order of the observations' columns. `outcomes` is None if they are not to be read."""
+    """In the order of the observations' columns. `outcomes` is None if they are not to be read.
+
+    Nobody's follow-up ends in the first `quiet` ticks.
+    """
 
     baseline: tuple[Extent, ...]
     covariates: tuple[Extent, ...]
     treatments: tuple[Extent, ...]
     outcomes: tuple[Extent, ...] | None
+    quiet: float

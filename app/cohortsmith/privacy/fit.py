@@ -80,7 +80,9 @@ def fit_privately(
 
     report("outcomes", 0.6)
     if whole:
-        model = work.fit_responses(model, redrawn(sketched, model, seed), budgets["responses"])
+        model = work.fit_responses(
+            model, redrawn(sketched, model, seed), extents.quiet, budgets["responses"]
+        )
     elif sketched.follow_up:
         inputs = replay(model.design, sketched)["events", 0].inputs
         model = replace(model, events=unread_events(sketched.follow_up, inputs))
@@ -151,7 +153,7 @@ class _Work:
         return Frengression(design, baseline, stages, self._data.measured, None)
 
     def fit_responses(
-        self, model: Frengression, sketched: Observations, budget: Budget
+        self, model: Frengression, sketched: Observations, quiet: float, budget: Budget
     ) -> Frengression:
         data, seen, stages = self._data, replay(self._design, sketched), list(model.stages)
         weights = [(1 + 2 * stage) * data.plan.outcomes**0.5 for stage in self._stages]
@@ -169,6 +171,7 @@ class _Work:
             return replace(model, stages=tuple(stages))
         events = fit_events(
             data.follow_up,
+            quiet,
             self._real["events", 0],
             seen["events", 0].inputs,
             Allowance(for_events, self._subjects, data.plan.periods),

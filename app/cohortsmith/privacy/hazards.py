@@ -52,9 +52,11 @@ class _LifeTable:
         return torch.cat([rises.new_zeros(1), rises.cumsum(0)])
 
 
-def fit_events(data: FollowUp, rows: Rows, sketched: Inputs, allowance: Allowance) -> Events:
+def fit_events(
+    data: FollowUp, quiet: float, rows: Rows, sketched: Inputs, allowance: Allowance
+) -> Events:
     counting, training = allowance.budget.split([_TABLE_SHARE, 1 - _TABLE_SHARE])
-    table, layout = _life_table(data, allowance.subjects, counting), EffectInputs(sketched)
+    table, layout = _life_table(data, quiet, allowance.subjects, counting), EffectInputs(sketched)
     mesh = _cut(torch.cat([table.knots, data.bounds]), _MESH_CELLS)
     lost = (data.status >= data.causes) & (data.end < data.bounds[-1])
     kinds = [(data.status == k, table.ended[:, k]) for k in range(data.causes)]
@@ -63,9 +65,9 @@ def fit_events(data: FollowUp, rows: Rows, sketched: Inputs, allowance: Allowanc
         kinds.append((lost, table.ended[:, data.causes :].sum(1)))
     parts = training.split([1.0, *[_OTHER_HAZARDS] * (len(kinds) - 1)])
     inputs, guide, hazards = layout.flatten(rows.inputs), layout.flatten(sketched), list[Hazard]()
-    periods = torch.searchsorted(table.knots, data.bounds[:-1], right=True) - 1
+    periods = torch.searchsorted(table.knots[1:], data.bounds[:-1].contiguous(), right=True)
     for (happened, counts), part in zip(kinds, parts, strict=True):
-        baseline = interpolate(mesh, table.knots, table.baseline(counts), right=True)
+        baseline = interpolate(mesh, table.knots, table.baseline(counts), right=True).clamp(min=0)
         events = max(float(counts.sum()), table.noise, 1.0)
         shares = (events / float(table.at_risk[periods].sum()), events / float(table.at_risk[0]))
         rate, risk = (min(1.0, share) for share in shares)
@@ -106,11 +108,11 @@ def _cut(points: Tensor, cells: int) -> Tensor:
     return cuts
 
 
-def _life_table(data: FollowUp, subjects: float, budget: Budget) -> _LifeTable:
+def _life_table(data: FollowUp, quiet: float, subjects: float, budget: Budget) -> _LifeTable:
     """Each subject is counted once, where their follow-up ends."""
     noise, statuses = budget.spread(1), data.causes + data.reasons
     cells = int(min(_MESH_CELLS, max(2, subjects / (_SUBJECTS_A_CELL * noise))))
-    knots = data.bounds if data.grid is None else _cut(data.bounds[-1:], cells)
+    knots = data.bounds if data.grid is None else quiet + _cut(data.bounds[-1:] - quiet, cells)
     stayed = (data.status >= data.causes) & (data.end >= knots[-1])
     cell = torch.where(stayed, len(knots), torch.searchsorted(knots, data.end)) - 1
     places = (cell * statuses + data.status)[data.end > 0]

@@ -27,12 +27,10 @@ ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
 
 
 class Step(BaseModel):
-    """One derivation."""
+    """One derivation. A private version does not name a parent that is not private."""
 
-    parent: str
-    parent_sha256: str | None = Field(
-        description="Null where the parent is not private, but this is."
-    )
+    parent: str | None
+    parent_sha256: str | None
     changes: dict[str, Any]
     population_sha256: str | None = None
     seed: int

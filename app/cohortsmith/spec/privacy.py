@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, computed_field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, computed_field, model_validator
 
 from cohortsmith.spec.base import Request, Value, Whole, check_value, level_text
 
@@ -45,7 +45,7 @@ def _check_bound(value: Any) -> float | str:
     return value
 
 
-Bound = Annotated[float | str, PlainValidator(_check_bound, json_schema_input_type=float | str)]
+Bound = Annotated[float | str, BeforeValidator(_check_bound)]
 
 
 class Domain(Request):

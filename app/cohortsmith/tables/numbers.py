@@ -60,6 +60,13 @@ def read_numbers(cells: pl.Series) -> NumberReading:
     return NumberReading(cells, {mark: _parse(text, mark) for mark in ".,"}, unit)
 
 
+def read_each(cells: pl.Series) -> pl.Series:
+    """Each cell by itself: with a decimal point if that reads it, or else with a comma."""
+    text = cells.str.replace_many(_PLAIN_CHARACTERS)
+    dotted, commaed = (_parse(text, mark).cast(pl.Float64) for mark in ".,")
+    return dotted.fill_null(commaed)
+
+
 def _parse(text: pl.Series, mark: str) -> pl.Series:
     point = f"[{mark}{STORED_POINT}]"
     gap = "[" + _other(mark) + " \xa0\u202f'\u2019]"

@@ -15,6 +15,7 @@ from cohortsmith.model.private.fields import Declared
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.cells import without_missing
 from cohortsmith.tables.columns import exact_numbers
+from cohortsmith.tables.numbers import read_each
 
 _TRUTHS = {"true": "1", "false": "0"}
 
@@ -51,8 +52,7 @@ def _text(series: pl.Series) -> pl.Series:
 def _numbers(series: pl.Series) -> pl.Series:
     if series.dtype.is_numeric():
         return exact_numbers(series)
-    text = _text(series).str.strip_chars().str.to_lowercase().replace(_TRUTHS)
-    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    return read_each(_text(series).str.strip_chars().str.to_lowercase().replace(_TRUTHS))
 
 
 def _days(series: pl.Series) -> pl.Series:

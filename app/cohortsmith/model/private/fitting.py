@@ -103,4 +103,5 @@ def _extents(declaration: Declaration) -> Extents:
         of(layout.visit_covariates),
         of(layout.treatments),
         of(layout.outcomes) if declaration.reads_outcomes else None,
+        declaration.periods.quiet if declaration.periods else 0.0,
     )

@@ -82,9 +82,10 @@ class _Rows:
     def __init__(self, declaration: Declaration, frame: pl.DataFrame) -> None:
         self._declaration, self._frame, layout = declaration, frame, declaration.layout
         subjects, times = _subjects(frame, declaration), np.zeros(frame.height)
+        schedule = Schedule(np.array(layout.schedule))
         if layout.visit:
             times = read_cells(frame[layout.visit], layout.by_name[layout.visit])
-        usable = np.isfinite(times) & (subjects >= 0)
+        usable = np.isfinite(times) & ~schedule.is_well_past(times) & (subjects >= 0)
         treated = usable.copy()
         for name in layout.treatments:
             given = usable & ~np.isnan(clamped(frame[name], declaration.columns[name]))
@@ -92,14 +93,14 @@ class _Rows:
             treated &= given | (name not in layout.repeated)
         self._rows = np.flatnonzero(usable)[np.lexsort((times[usable], subjects[usable]))]
         known, self._subjects = np.unique(subjects[self._rows], return_inverse=True)
-        self._count, schedule, times = len(known), np.array(layout.schedule), times[self._rows]
-        self._visits = Schedule(schedule).nearest(times)
-        distances = np.abs(times - schedule[self._visits])
+        self._count, times, visits = len(known), times[self._rows], len(layout.schedule)
+        self._visits = schedule.nearest(times)
+        distances = np.abs(times - schedule.times[self._visits])
         order = np.argsort(distances, kind="stable")
         order = order[treated[self._rows][order]]
         cells = self._visits[order] * self._count + self._subjects[order]
-        self._nearest = _first_of_each(cells, order, len(schedule) * self._count).reshape(
-            len(schedule), self._count
+        self._nearest = _first_of_each(cells, order, visits * self._count).reshape(
+            visits, self._count
         )
 
     @property

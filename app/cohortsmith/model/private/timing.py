@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cohortsmith.errors import RefusalError
 from cohortsmith.frengression.grid import Grid, find_grid
+from cohortsmith.model.endings import unused_status
 from cohortsmith.model.layout import EventLayout, Field
 from cohortsmith.model.private.fields import Declared, typed_levels
 from cohortsmith.spec.privacy import Domain
@@ -15,14 +16,19 @@ from cohortsmith.spec.study import Event, Study
 from cohortsmith.tables.levels import find_level
 
 _SIGNIFICANT_DIGITS = 7
+_SHORTEST, _LONGEST = 1e-3, 1e12
 
 
 @dataclass(frozen=True)
 class Periods:
-    """`bounds` are in ticks of the `grid`. An indicator has no grid, and a tick for each visit."""
+    """`bounds` are in ticks of the `grid`. An indicator has no grid, and a tick for each visit.
+
+    Nobody's follow-up ends in the first `quiet` ticks.
+    """
 
     bounds: Tensor
     grid: Grid | None
+    quiet: float = 0.0
 
 
 def visit_labels(study: Study, domain: dict[str, Domain]) -> list[str] | None:
@@ -69,7 +75,7 @@ def declare_status(event: Event, domain: Domain) -> tuple[Declared, EventLayout]
             f"No level of {event.status!r} is left to mean censoring. Add one, or set `nullable` "
             "if a blank does."
         )
-    ordered = [*causes, *(reasons or causes[:1])]
+    ordered = [*causes, *(reasons or [unused_status(causes)])]
     field = Field(
         name=event.status,
         role="status",
@@ -95,8 +101,11 @@ def indicator_periods(visits: int) -> Periods:
 def declare_periods(time: Declared, study: Study, most: int) -> tuple[Declared, Periods]:
     """Follow-up ends at the time's declared `max`, and a period begins at each of `visits`."""
     name, span = time.field.name, time.field.span
-    if span is None or span[1] <= 0:
-        raise RefusalError(f"The event's time {name!r} needs `min`, and a `max` above 0.")
+    if span is None or not _SHORTEST <= span[1] <= _LONGEST:
+        raise RefusalError(
+            f"The event's time {name!r} needs `min`, and a `max` from {_SHORTEST:g} to "
+            f"{_LONGEST:g}. Use another unit if need be."
+        )
     marks = torch.tensor((study.visits or [])[bool(study.visit) :], dtype=torch.float64)
     if study.visit and (marks <= 0).any():
         raise RefusalError(
@@ -117,7 +126,8 @@ def declare_periods(time: Declared, study: Study, most: int) -> tuple[Declared, 
     if grid.decimals:
         field = time.field.model_copy(update={"type": "continuous", "dtype": "float64"})
         time = replace(time, field=field)
-    return time, Periods(bounds, grid)
+    quiet = (to_ticks(marks.new_tensor(span[0]), grid) - 1).clamp(0, horizon - 1)
+    return time, Periods(bounds, grid, float(quiet))
 
 
 def to_ticks(times: Tensor, grid: Grid) -> Tensor:
