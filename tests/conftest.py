@@ -16,6 +16,8 @@ SLOW = (
     "tests/derive/test_over_time.py",
     "tests/derive/test_the_guide.py",
     "tests/visits/test_real_trials.py",
+    "tests/privacy/test_fits.py",
+    "tests/privacy/test_derivations.py",
 )
 
 

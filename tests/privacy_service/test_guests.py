@@ -101,4 +101,5 @@ def test_no_route_shows_a_guest_anything_of_the_source(shared, name):
             assert [word for word in hidden if word in seen] == [], route
             answered += response.is_success
     assert answered == 10
-    assert body(shared.api.get("/v1/models/respecified"))["lineage"]["parent"] == "secret@1"
+    lineage = body(shared.api.get("/v1/models/respecified"))["lineage"]
+    assert shared.api.job({"id": lineage["job"]})["request"]["parent"] == "secret@1"

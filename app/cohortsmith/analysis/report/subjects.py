@@ -48,17 +48,7 @@ class Real:
 
 
 def modelled(layout: Layout) -> list[Field]:
-    fields = layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
-    return [_as_written(layout, field) for field in fields]
-
-
-def _as_written(layout: Layout, field: Field) -> Field:
-    """Where censoring is a blank, no row holds the level that stands for it."""
-    if not (field.role == "status" and layout.event and layout.event.blank):
-        return field
-    causes = slice(layout.event.causes)
-    written = {"levels": (field.levels or [])[causes], "codes": (field.codes or [])[causes]}
-    return field.model_copy(update=written)
+    return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
 
 
 def before_treatment(layout: Layout) -> list[str]:
