@@ -15,13 +15,13 @@ from cohortsmith.benchmarks.one_visit import OneVisit
 from cohortsmith.model.layout import Numbers
 from cohortsmith.spec.study import Study
 
+RUNS = 6
 NAMES = ("sun", "hirano-imbens")
 DOSES = np.arange(25) / 4
 HIGHEST_DOSE = 3
 INSIDE = DOSES <= HIGHEST_DOSE
 _SUBJECTS = 1000
 _PLOT = Path(__file__).parents[1] / "docs" / "plots" / "curves.png"
-_FULL_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -103,5 +103,5 @@ def run(runs: int) -> None:
         ],
         (_row(name, runs, curves[name]) for name in NAMES),
     )
-    if runs >= _FULL_RUNS:
+    if runs >= RUNS:
         _draw(curves)
