@@ -5,7 +5,7 @@ import numpy as np
 from bench import local
 from bench.service import print_table
 
-RUNS, QUICK_RUNS = 25, 1
+RUNS, QUICK_RUNS = 10, 1
 _CASES: list[tuple[str, dict[str, float], int]] = [
     ("weak-overlap", {"beta": 0}, 5000),
     ("weak-overlap", {"beta": 2}, 5000),

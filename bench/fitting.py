@@ -12,7 +12,7 @@ from bench.plots import OURS, draw_runs
 from bench.service import print_table, serving
 from bench.timing import Spent, median, timed
 
-RUNS, QUICK_RUNS = 2, 1
+RUNS, QUICK_RUNS = 1, 1
 _SUBJECTS = 5000
 
 

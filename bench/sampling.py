@@ -13,7 +13,7 @@ from bench.service import Service, print_table, serving
 from bench.timing import Spent, median, timed
 from cohortsmith.spec.queries import TableFormat
 
-RUNS, QUICK_RUNS = 7, 1
+RUNS, QUICK_RUNS = 3, 1
 _ROWS = 2**20
 _FEW_ROWS = 2**17
 # The recipe is fastest in batches that stay in the processor's cache.
