@@ -72,7 +72,8 @@ def test_every_kind_of_column_is_lifelike_and_as_declared(api, private_clinic):
     )
     assert not made.drop(columns=["weight", "change"]).isna().any(axis=None)
     assert (made.packs == 0).mean() == pytest.approx((real.packs == 0).mean(), abs=0.03)
-    assert pd.to_datetime(made.enrolled).median().year == 2020
+    apart = pd.to_datetime(made.enrolled).median() - pd.to_datetime(real.enrolled).median()
+    assert abs(apart.days) < 20
     numbers = ["age", "weight", "change", "visits"]
     assert made[numbers].corr().to_numpy() == pytest.approx(
         real[numbers].corr().to_numpy(), abs=0.15

@@ -6,7 +6,7 @@ needed. The later steps are averaged, which pools the budget that they spent.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,7 +21,8 @@ _SETTLING_WEIGHT = 0.5
 _LEAST_RATE, _RATE, _MOMENTUM = 0.1, 0.5, 0.6
 # The variance by which noise may shake an output from step to step. Beyond it, scores mislead.
 _TOLERATED_SHAKE = 0.05
-_COUNT_SHARE = 0.02
+_SHARES = (2, 92, 6)  # for counting rows, descending and levelling
+_LEVELLINGS, _USUAL_SHIFT = 3, 0.1
 _AFFORDABLE_NOISE = 0.1
 # How far a row's features, and a subject's squared gradient, may exceed their usual size.
 _ROW_SLACK, _SUBJECT_SLACK = 1.1, 1.5
@@ -60,27 +61,54 @@ class Allowance:
 
 
 def train_privately(problem: Problem, allowance: Allowance) -> Readout:
-    counting, descending = allowance.budget.split([_COUNT_SHARE, 1 - _COUNT_SHARE])
+    counting, descending, levelling = allowance.budget.split(_SHARES)
     rows = counting.noisy_count(len(problem.inputs), allowance.most_rows)
     each = min(max(1.0, rows / allowance.subjects), allowance.most_rows)
     steps = descending.split([_SETTLING_WEIGHT] * _SETTLING + [1.0] * _AVERAGED)
 
     def noise_in(basis: Basis) -> Tensor:
         """[features, outputs]: what the averaged steps leave in each weight."""
-        spread = steps[-1].spread(_clip(problem, basis, each)) / math.sqrt(_AVERAGED) / rows
+        clip = _clip(problem, _usual_lengths(problem, basis), each)
+        spread = steps[-1].spread(clip) / math.sqrt(_AVERAGED) / rows
         return spread / torch.outer(basis.emphasis, problem.known("curvature"))
 
     basis = _richest_affordable(problem, noise_in)
-    features, clip = basis(problem.inputs), _clip(problem, basis, each)
+    features, usual = basis(problem.inputs), _usual_lengths(problem, basis)
+    clip = _clip(problem, usual, each)
     gradients = Gradients(features * basis.emphasis, problem.subjects, _counts(problem, basis))
     # Weights that depend on the inputs alone tame far-out rows without biasing the fit.
-    weights = (_usual_lengths(problem, basis) / gradients.lengths).clamp(max=1)
+    weights = (usual / gradients.lengths).clamp(max=1)
 
     def gradient(scores: Tensor, step: int) -> Tensor:
         total = gradients.noisy_sum(scores * weights, clip, steps[step])
         return total / basis.emphasis[:, None] / rows
 
-    return _descend(problem, basis, features, gradient, noise_in(basis))
+    readout = _descend(problem, basis, features, gradient, noise_in(basis))
+    return _levelled(readout, problem, rows, each, levelling)
+
+
+def _levelled(
+    readout: Readout, problem: Problem, rows: float, rows_each: float, budget: Budget
+) -> Readout:
+    """Fits the intercepts again, with all else at rest.
+
+    The steps met their targets while noise shook them. Their average does not shake, so its
+    hazards would be too low and its spreads too wide.
+    """
+    outputs, weights = readout(problem.inputs), readout.weights.clone()
+    ones = torch.ones(len(outputs), 1, dtype=torch.float64)
+    gradients = Gradients(ones, problem.subjects, torch.ones(outputs.shape[1], dtype=torch.long))
+    clip = _clip(problem, torch.ones(outputs.shape[1], dtype=torch.float64), rows_each)
+    information = rows * problem.known("curvature")
+    for step, part in enumerate(budget.split([1.0] * _LEVELLINGS)):
+        shifted = outputs + weights[0] - readout.weights[0]
+        scores = problem.each(lambda target, own: target.scores(own), shifted)
+        move = gradients.noisy_sum(scores, clip, part)[0] / information
+        # Ever shorter steps average the noise, and the noisier they are the less they are trusted.
+        doubt = (part.spread(clip) / information / _USUAL_SHIFT).square()
+        units = problem.each(lambda target, own: target.units(own), weights[0])
+        weights[0] += units * move / (1 + step + doubt)
+    return replace(readout, weights=weights)
 
 
 def train_openly(problem: Problem) -> Readout:
@@ -124,9 +152,8 @@ def _usual_lengths(problem: Problem, basis: Basis) -> Tensor:
     return _ROW_SLACK * basis.emphasis.square().cumsum(0)[_counts(problem, basis) - 1].sqrt()
 
 
-def _clip(problem: Problem, basis: Basis, rows_each: float) -> float:
-    """Long enough for any one score, and for most subjects' sum of them."""
-    lengths = _usual_lengths(problem, basis)
+def _clip(problem: Problem, lengths: Tensor, rows_each: float) -> float:
+    """Long enough for any one score on features of these `lengths`, and most subjects' sum."""
     usual = _SUBJECT_SLACK * rows_each * float(problem.known("variance") @ lengths.square())
     return max(math.sqrt(usual), float((problem.known("bound") * lengths).max()))
 
