@@ -17,6 +17,7 @@ from cohortsmith import __version__
 from tests.support import courses, studies
 from tests.support.deriving import derive
 from tests.support.operating import bearer, new_key
+from tests.support.private import between, levels
 from tests.support.server import Server, body, wait_until
 
 RELEASES = Path(__file__).with_name("releases")
@@ -27,6 +28,18 @@ STUDY = {
     "outcomes": ["y", "cured"],
     "covariates": ["z", "sex", "weight"],
     "modifiers": ["sex"],
+}
+PRIVACY = {
+    "epsilon": 4,
+    "delta": 1e-6,
+    "domain": {
+        "x": levels(0, 1),
+        "y": between(-10, 10),
+        "cured": levels("no", "yes"),
+        "z": between(-5, 5),
+        "sex": levels("M", "F"),
+        "weight": between(30, 150, decimals=1, nullable=True),
+    },
 }
 
 
@@ -64,6 +77,9 @@ def _populate(api):
     margin = {"status": {"measure": "hazard_ratio", "value": 0.8}}
     followed = api.fit(courses.ward(100, seed=1), "ward", courses.WARD, training=studies.BRIEF)
     derive(api, followed, "chosen", margin=margin, dependence={"correlations": {"age": 0.2}})
+    body(api.put(f"/v1/datasets/{dataset['id']}/budget", json={"epsilon": 9, "delta": 1e-6}))
+    api.finish(api.start_fit(dataset, "private", STUDY, privacy=PRIVACY))
+    derive(api, "trial@1", "partly", privacy=PRIVACY | {"generator": "tree"})
     wait_until(
         lambda: all(job["finished_at"] for job in body(api.get("/v1/jobs"))["items"]), "every job"
     )
@@ -80,6 +96,12 @@ def _populate(api):
         "/v1/models/trial@1/samples?n=5&seed=2&format=ndjson&do.x=1&offset=9000",
         "/v1/models/chosen@1/effects",
         CHOSEN_ROWS,
+        f"/v1/datasets/{dataset['id']}/budget",
+        *(
+            f"/v1/models/{name}@1{path}"
+            for name in ("private", "partly")
+            for path in ("", "/effects", "/samples?n=5&seed=1&format=ndjson")
+        ),
     ]
 
 

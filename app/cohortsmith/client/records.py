@@ -206,6 +206,8 @@ def _flat(entry: dict[str, Any]) -> dict[str, Any]:
     for name, value in entry.items():
         if name == "interval":
             row["interval.low"], row["interval.high"] = value or (None, None)
+        elif name == "doubly_robust":
+            row |= {f"{name}.{key}": part for key, part in _flat(value or {}).items()}
         elif isinstance(value, dict):
             for key, part in value.items():
                 row[f"{name}.{key}"] = str(part) if isinstance(part, list | dict) else part

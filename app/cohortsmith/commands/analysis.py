@@ -110,8 +110,15 @@ def _print(
                 **{name: getattr(e, name) for name in shown},
                 f"{100 * level:g}% interval": e.interval,
                 "mc_error": e.mc_error,
+                "doubly robust": _checked(e),
                 "note": "extrapolated" if e.extrapolated else None,
             }
             for e in entries
         ]
+    )
+
+
+def _checked(entry: Effect | Margin) -> float | None:
+    return (
+        entry.doubly_robust.estimate if isinstance(entry, Effect) and entry.doubly_robust else None
     )
