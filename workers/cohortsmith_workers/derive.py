@@ -13,7 +13,7 @@ from cohortsmith.model.population import fit_population, read_population
 from cohortsmith.model.private.deriving import declare_past, with_private_past
 from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
-from cohortsmith.model.study import _resolved as resolved_study
+from cohortsmith.model.study import resolved_study
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry

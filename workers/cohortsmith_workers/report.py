@@ -42,7 +42,7 @@ def run_report(
     device: torch.device,
     progress: Callable[[str, float], None],
 ) -> None:
-    # Here, so that a fit never waits for scikit-learn to load.
+    # Here, so that jobs which do not need scikit-learn never wait for it to load.
     from cohortsmith.analysis.report.build import build_report
 
     progress("reading", 0.0)

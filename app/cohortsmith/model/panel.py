@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cohortsmith.errors import Faults, Notice, RefusalError, listing
 from cohortsmith.model.layout import Field, Numbers
-from cohortsmith.model.schedule import choose_schedule, visit_field
+from cohortsmith.model.schedule import Schedule, choose_schedule, visit_field
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
 
@@ -151,9 +151,7 @@ def _refuse_duplicates(panel: Panel, subject: str, visit: str) -> None:
 
 def within_schedule(panel: Panel, name: str, warnings: list[Notice]) -> Panel:
     """Rows well past the last visit go, so that what happens in them is not dated back to it."""
-    if len(panel.schedule) < 2:
-        return panel
-    beyond = panel.times > panel.schedule[-1] + np.diff(panel.schedule)[-1] / 2
+    beyond = Schedule(panel.schedule).is_well_past(panel.times)
     if beyond.any():
         detail = (
             f"{beyond.sum():,} row(s) lie well past the schedule's last visit, {name!r} "

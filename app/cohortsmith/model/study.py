@@ -58,7 +58,7 @@ def prepare_study(
             fields.append(resolve_field(known[name], series, role, wishes, warnings))
     faults.raise_any()
     layout = _lay_out(study, fields, selection, warnings)
-    _check_whole(layout, training, faults)
+    check_whole(layout, training, faults)
     _check_arms_have_outcomes(layout, panel.frame, faults)
     faults.raise_any()
     warnings += [
@@ -66,7 +66,7 @@ def prepare_study(
         *event_warnings(layout, panel),
         *modifier_warnings(layout, panel.frame),
     ]
-    return Prepared(_resolved(study, layout), layout, panel, selection.dropped, warnings)
+    return Prepared(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
 
 
 def _lay_out(
@@ -141,7 +141,7 @@ def _with_modifiers(names: list[str], study: Study) -> list[str]:
     return list(dict.fromkeys([*names, *study.modifiers]))
 
 
-def _check_whole(layout: Layout, training: Training, faults: Faults) -> None:
+def check_whole(layout: Layout, training: Training, faults: Faults) -> None:
     width = sum(
         len(field.levels or [0])
         for field in layout.of([*layout.covariates, *layout.visit_covariates, *layout.treatments])
@@ -181,7 +181,7 @@ def _check_arms_have_outcomes(layout: Layout, frame: pl.DataFrame, faults: Fault
                 )
 
 
-def _resolved(study: Study, layout: Layout) -> Study:
+def resolved_study(study: Study, layout: Layout) -> Study:
     referenced = [
         f
         for f in layout.fields

@@ -16,8 +16,7 @@ from cohortsmith.model.private.timing import (
     visit_labels,
 )
 from cohortsmith.model.roles import Wishes
-from cohortsmith.model.study import _check_whole as check_whole
-from cohortsmith.model.study import _resolved as resolved_study
+from cohortsmith.model.study import check_whole, resolved_study
 from cohortsmith.settings import Settings
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.privacy import Domain, PrivacyRequest
