@@ -80,6 +80,7 @@ def test_an_attempt_that_has_lost_its_job_cannot_make_a_version(server):
     lineage = {
         "dataset": "d",
         "dataset_sha256": "",
+        "study": studies.TINY,
         "job": "j",
         "seed": 0,
         "settings": {},

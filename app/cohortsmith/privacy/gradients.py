@@ -33,8 +33,8 @@ class Gradients:
             _whole(scores, _LARGEST_SCORE, _SCORE_UNIT),
             clip * _FEATURE_UNIT * _SCORE_UNIT,
         )
-        # The margin allows for rounding in the lengths.
-        factors = (limit * (1 - 1e-9) / self._subject_lengths(scores)).clamp(max=1)
+        # The margin allows for rounding, whose last digit may depend on a row's position.
+        factors = (limit * 0.999 / self._subject_lengths(scores)).clamp(max=1)
         sums = self._features.T @ (scores * (factors * _FACTOR_UNIT).floor()[self._owners, None])
         noised = budget.noisy(sums[self.trained], limit * _FACTOR_UNIT)
         unit = _FEATURE_UNIT * _SCORE_UNIT * _FACTOR_UNIT
