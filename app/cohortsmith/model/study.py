@@ -1,6 +1,6 @@
 """Checks a study against its dataset, and settles everything that the study leaves open."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,20 +69,26 @@ def prepare_study(
     return Prepared(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
 
 
+def order_covariates(
+    study: Study, fields: list[Field], varying: Collection[str]
+) -> tuple[list[str], list[str], list[str]]:
+    """Those drawn before anything else, those drawn at visits, and the baseline."""
+    baseline = study.baseline
+    if baseline is None:
+        fixed = [name for name in study.covariates if name not in varying]
+        baseline = [] if study.early_treatments and study.visit is None else fixed
+    modelled = {field.name for field in fields if field.role == "covariate"}
+    others = [name for name in study.covariates if name in modelled]
+    later = [z for z in others if z in varying or (study.early_treatments and z not in baseline)]
+    first = [*study.modifiers, *(name for name in others if name not in later)]
+    return first, later, _with_modifiers(baseline, study)
+
+
 def _lay_out(
     study: Study, fields: list[Field], selection: Selection, warnings: list[Notice]
 ) -> Layout:
     by_name, panel = {field.name: field for field in fields}, selection.panel
-    baseline = study.baseline
-    if baseline is None:
-        fixed = [name for name in study.covariates if name not in selection.varying]
-        baseline = [] if study.early_treatments and study.visit is None else fixed
-    others = [name for name in study.covariates if by_name[name].role == "covariate"]
-    later = [
-        name
-        for name in others
-        if name in selection.varying or (study.early_treatments and name not in baseline)
-    ]
+    covariates, later, baseline = order_covariates(study, fields, selection.varying)
     arms = [by_name[name] for name in study.treatments if by_name[name].levels]
     codes = [field.encode(panel.frame[field.name]) for field in arms]
     if len(arms) < len(study.treatments):
@@ -95,11 +101,11 @@ def _lay_out(
             field.dtype = "float64"
     return Layout(
         fields=fields,
-        covariates=[*study.modifiers, *(name for name in others if name not in later)],
+        covariates=covariates,
         visit_covariates=later,
         treatments=study.treatments,
         outcomes=study.outcomes,
-        baseline=_with_modifiers(baseline, study),
+        baseline=baseline,
         early=study.early_treatments,
         repeated=[name for name in (*later, *study.treatments) if name in selection.varying],
         arms=np.unique(np.stack(codes, 1), axis=0).tolist() if arms else None,

@@ -16,7 +16,7 @@ from cohortsmith.model.private.timing import (
     visit_labels,
 )
 from cohortsmith.model.roles import Wishes
-from cohortsmith.model.study import check_whole, resolved_study
+from cohortsmith.model.study import check_whole, order_covariates, resolved_study
 from cohortsmith.settings import Settings
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.privacy import Domain, PrivacyRequest
@@ -162,18 +162,14 @@ def _lay_out(
         for name in (*others, *study.treatments)
         if len(schedule) > 1 and domain[name].varies and name not in (study.baseline or [])
     ]
-    baseline = study.baseline
-    if baseline is None:
-        fixed = [name for name in study.covariates if name not in varying]
-        baseline = [] if study.early_treatments and study.visit is None else fixed
-    later = [z for z in others if z in varying or (study.early_treatments and z not in baseline)]
+    covariates, later, baseline = order_covariates(study, fields, varying)
     return Layout(
         fields=fields,
-        covariates=[*study.modifiers, *(name for name in others if name not in later)],
+        covariates=covariates,
         visit_covariates=later,
         treatments=study.treatments,
         outcomes=study.outcomes,
-        baseline=list(dict.fromkeys([*baseline, *study.modifiers])),
+        baseline=baseline,
         early=study.early_treatments,
         repeated=varying,
         visit=study.visit,
