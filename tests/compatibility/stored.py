@@ -1,26 +1,30 @@
-"""Stores an installation of this release: python -m tests.compatibility.stored
+"""Stores this release's installations: python -m tests.compatibility.stored
 
-It rewrites only this release's folder. Those of earlier releases are never touched again.
+One has a registry's history: aliases, deletions, a budget and the audit. The other, in
+`catalogue/`, has a version of every kind.
 """
 
 import hashlib
+import io
 import json
 import shutil
 import sqlite3
-from contextlib import closing
+import tarfile
+from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from cohortsmith import __version__
+from tests.compatibility import catalogue
+from tests.compatibility.answers import answer
+from tests.compatibility.frozen import THIS_RELEASE, refuse_to_overwrite
 from tests.support import courses, studies
 from tests.support.deriving import derive
 from tests.support.operating import bearer, new_key
 from tests.support.private import between, levels
 from tests.support.server import Server, body, wait_until
 
-RELEASES = Path(__file__).with_name("releases")
 KEY = "opens-only-the-stored-fixture"
 CHOSEN_ROWS = "/v1/models/chosen@1/samples?n=10&seed=1&format=ndjson"
 STUDY = {
@@ -43,19 +47,17 @@ PRIVACY = {
 }
 
 
-def unpack(release, folder):
+def unpack(fixture, folder):
     """Makes the data folder that a `Server` in `folder` will open."""
-    shutil.copytree(release / "blobs", folder / "data" / "blobs")
+    if (fixture / "blobs").exists():
+        shutil.copytree(fixture / "blobs", folder / "data" / "blobs")
+    else:
+        with tarfile.open(fixture / "files.tar.xz") as files:
+            for member in files:
+                (path := folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(files.extractfile(member).read())
     with closing(sqlite3.connect(folder / "data" / "registry.db")) as database:
-        database.executescript((release / "registry.sql").read_text())
-
-
-def answer(api, path):
-    response = api.get(path)
-    assert response.status_code == 200, (path, response.text)
-    if "ndjson" in response.headers["content-type"]:
-        return [json.loads(line) for line in response.text.splitlines()]
-    return response.json()
+        database.executescript((fixture / "registry.sql").read_text())
 
 
 def _simulated_trial(n=120):
@@ -105,26 +107,62 @@ def _populate(api):
     ]
 
 
-def _store(release):
-    with TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        with Server(folder) as server:
-            server.api.headers.update(bearer(new_key(server, "curator", "fixture")))
-            paths = _populate(server.api)
-            archive = server.api.get("/v1/models/chosen@1/archive").raise_for_status().content
-            with closing(sqlite3.connect(folder / "data" / "registry.db")) as database:
-                dump = sqlite3.connect(":memory:")
-                database.backup(dump)
-            answers = {path: answer(server.api, path) for path in paths}
-        shutil.rmtree(release, ignore_errors=True)
-        shutil.copytree(folder / "data" / "blobs", release / "blobs")
-    with closing(dump):
+@contextmanager
+def _new_installation():
+    with TemporaryDirectory() as scratch, Server(Path(scratch)) as server:
+        server.api.headers.update(bearer(new_key(server, "curator", "fixture")))
+        yield server
+
+
+def _dump(server):
+    with (
+        closing(sqlite3.connect(server.folder / "data" / "registry.db")) as database,
+        closing(sqlite3.connect(":memory:")) as dump,
+    ):
+        database.backup(dump)
         dump.execute("UPDATE api_keys SET sha256 = ?", [hashlib.sha256(KEY.encode()).hexdigest()])
         dump.execute("DELETE FROM workers")
-        (release / "registry.sql").write_text("\n".join(dump.iterdump()) + "\n")
+        return "\n".join(dump.iterdump()) + "\n"
+
+
+def _archive(api, name):
+    return api.get(f"/v1/models/{name}@1/archive").raise_for_status().content
+
+
+def store_history(release):
+    refuse_to_overwrite(
+        *(release / name for name in ("blobs", "registry.sql", "archive.zip", "answers.json"))
+    )
+    with _new_installation() as server:
+        paths = _populate(server.api)
+        archive, dump = _archive(server.api, "chosen"), _dump(server)
+        answers = {path: answer(server.api, path) for path in paths}
+        shutil.copytree(server.folder / "data" / "blobs", release / "blobs")
+    (release / "registry.sql").write_text(dump)
     (release / "archive.zip").write_bytes(archive)
     (release / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")
 
 
+def store_catalogue(release):
+    refuse_to_overwrite(fixture := release / "catalogue")
+    with _new_installation() as server:
+        api, folder = server.api, server.folder
+        cases, dump = catalogue.populate(api), _dump(server)
+        answers = {case: {path: answer(api, path) for path in cases[case]} for case in cases}
+        files = {str(blob.relative_to(folder)): blob.read_bytes() for blob in server.blobs("*")}
+        for model in body(api.get("/v1/models"))["items"]:
+            files[f"archives/{model['name']}.zip"] = _archive(api, model["name"])
+    fixture.mkdir(parents=True)
+    (fixture / "registry.sql").write_text(dump)
+    (fixture / "answers.json").write_text(json.dumps(answers, separators=(",", ":")) + "\n")
+    # Derived versions and archives repeat their fit's weights, which one xz stream holds once.
+    with tarfile.open(fixture / "files.tar.xz", "w:xz", preset=9) as packed:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            packed.addfile(member, io.BytesIO(content))
+
+
 if __name__ == "__main__":
-    _store(RELEASES / __version__)
+    store_history(THIS_RELEASE)
+    store_catalogue(THIS_RELEASE)

@@ -4,9 +4,10 @@ from functools import reduce
 import pytest
 
 from tests.compatibility.breaking import breaking_changes
-from tests.compatibility.snapshot import SNAPSHOT
+from tests.compatibility.frozen import RELEASED, RELEASES
 from tests.support.server import body
 
+SNAPSHOT = RELEASES / "0.1.0" / "openapi.json"
 GONE = object()
 SAMPLE, JOB = "components schemas SampleRequest", "components schemas Job"
 TEXT, NULL = {"type": "string"}, {"type": "null"}
@@ -25,9 +26,11 @@ def changes_after(place, value):
     return breaking_changes(old, new)
 
 
-def test_the_api_breaks_no_client_of_the_snapshot(api):
-    served = body(api.get("/openapi.json"))
-    assert breaking_changes(json.loads(SNAPSHOT.read_text()), served) == []
+@pytest.mark.parametrize("release", RELEASED)
+def test_the_api_breaks_no_client_of_a_release(catalogue_of, release):
+    served = body(catalogue_of(release).api.get("/openapi.json"))
+    then = json.loads((RELEASES / release / "openapi.json").read_text())
+    assert breaking_changes(then, served) == []
 
 
 @pytest.mark.parametrize(

@@ -4,28 +4,15 @@ import json
 
 import pytest
 
-from cohortsmith import __version__
-from tests.compatibility.stored import CHOSEN_ROWS, KEY, RELEASES, STUDY, answer, unpack
+from tests.compatibility.answers import answer, assert_holds
+from tests.compatibility.frozen import RELEASED, RELEASES
+from tests.compatibility.stored import CHOSEN_ROWS, KEY, STUDY, unpack
 from tests.support import studies
 from tests.support.operating import bearer
 from tests.support.server import Server, body, cohortsmith
 
 
-def assert_holds(now, then, where):
-    """Fields may have been added. Numbers may differ as float32 does between processors."""
-    if isinstance(then, dict):
-        for name, value in then.items():
-            assert name in now, f"{where}.{name}"
-            assert_holds(now[name], value, f"{where}.{name}")
-    elif isinstance(then, list):
-        assert len(now) == len(then), where
-        for position, pair in enumerate(zip(now, then, strict=True)):
-            assert_holds(*pair, f"{where}[{position}]")
-    else:
-        assert now == (pytest.approx(then, 1e-4, 1e-4) if isinstance(then, float) else then), where
-
-
-@pytest.mark.parametrize("release", sorted({__version__, *(p.name for p in RELEASES.glob("*"))}))
+@pytest.mark.parametrize("release", RELEASED)
 def test_a_stored_installation_opens_whole(release, tmp_path):
     unpack(RELEASES / release, tmp_path)
     answers = json.loads((RELEASES / release / "answers.json").read_text())
