@@ -17,15 +17,10 @@ from tests.support.server import body, cohortsmith
 UNRELEASED_TAGS = set()
 # One of each kind. `make test-slow` runs the others.
 QUICK = {
-    "narrow",
-    "typed",
     "pre-additive",
-    "two-stages",
-    "ward",
+    "event-time",
     "narrow-chained",
-    "dose-tables",
-    "narrow-specified",
-    "private-visits",
+    "private-two-stages",
     "datasets",
     "benchmarks/rct",
     "benchmarks/survival-1",
@@ -85,10 +80,11 @@ def test_its_archive_gives_the_same_rows(catalogue_of, release, name):
     assert_holds(rows, answers[path], path)
 
 
-@pytest.mark.parametrize(("release", "name"), each([(r, "narrow-chained") for r in RELEASED], ()))
-def test_a_stored_derivation_can_be_chained(catalogue_of, release, name):
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASED)
+def test_a_stored_derivation_can_be_chained(catalogue_of, release):
     api = catalogue_of(release).api
-    ref = derive(api, f"{name}@1", "chained-again", dependence={"strength": 0.5})
+    ref = derive(api, "narrow-chained@1", "chained-again", dependence={"strength": 0.5})
     assert api.effects(ref)[0]["estimate"] == pytest.approx(0.5, abs=1e-3)
 
 
@@ -108,3 +104,16 @@ def test_a_stored_dataset_can_be_fitted_again(catalogue_of, release, name):
 @pytest.mark.parametrize("release", RELEASED)
 def test_storage_and_the_ledger_are_whole(catalogue_of, release):
     assert cohortsmith("verify", **catalogue_of(release).settings).returncode == 0
+
+
+def test_the_comparison_can_fail():
+    then = {"rows": [["y", "double", [1.5, None]]]}
+    assert_holds({"rows": [["y", "double", [1.50001, None]]], "added": 1}, then, "rows")
+    for column in (
+        ["y", "double", [1.501, None]],
+        ["y", "double", [1.5, 0.0]],
+        ["y", "double", [1.5]],
+        ["y", "float", [1.5, None]],
+    ):
+        with pytest.raises(AssertionError):
+            assert_holds({"rows": [column]}, then, "rows")
