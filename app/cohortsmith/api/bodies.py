@@ -10,6 +10,7 @@ _MOST_JSON_BYTES = 2**20
 _UPLOADS = re.compile(r"/v1/(datasets|models/[^/]+/versions)")
 
 
+# Starlette's own limit answers in plain text, with neither a code nor the cure.
 class BodyMiddleware:
     def __init__(self, app: ASGIApp, max_upload_bytes: int) -> None:
         self._app, self._max_upload_bytes = app, max_upload_bytes
@@ -20,10 +21,8 @@ class BodyMiddleware:
             return
         headers, limit, cure = MutableHeaders(scope=scope), _MOST_JSON_BYTES, "Send less"
         if _UPLOADS.fullmatch(scope["path"]):
-            limit, cure = (
-                self._max_upload_bytes,
-                "Send Parquet, or raise COHORTSMITH_MAX_UPLOAD_BYTES",
-            )
+            limit = self._max_upload_bytes
+            cure = "Send Parquet, or raise COHORTSMITH_MAX_UPLOAD_BYTES"
         else:
             headers["content-type"] = "application/json"  # `curl -d` labels its JSON as a form
         declared, received = int(headers.get("content-length", 0)), 0

@@ -68,6 +68,7 @@ def follow_job(id: str, registry: TheRegistry) -> StreamingResponse:
     """Server-sent events. Each holds the job as JSON; the last is its ending."""
     registry.jobs.get(id)
 
+    # FastAPI's own events change the keep-alive and Cache-Control, and wrap a cut stream's error.
     async def events() -> AsyncIterator[str]:
         previous, sent = None, 0.0
         async for job in _watch(registry.jobs, id):
