@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from cohortsmith.client import Client, ClientError
 
 __all__ = ["Client", "ClientError", "__version__"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:
