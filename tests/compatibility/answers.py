@@ -1,6 +1,8 @@
 """A server's answers as they are frozen, and how a later one is compared with them."""
 
 import json
+from datetime import datetime, timedelta
+from decimal import Decimal
 
 import pyarrow as pa
 import pytest
@@ -33,3 +35,32 @@ def assert_holds(now, then, where):
             assert_holds(*pair, f"{where}[{position}]")
     else:
         assert now == (pytest.approx(then, 1e-4, 1e-4) if isinstance(then, float) else then), where
+
+
+def assert_same_rows(now, then, where):
+    """For Arrow answers. On another processor, one value may be rounded the other way."""
+    assert [(*column[:2], len(column[2])) for column in now] == [
+        (*column[:2], len(column[2])) for column in then
+    ], where
+    has_flipped = False
+    for (name, kind, values), (*_, frozen) in zip(now, then, strict=True):
+        for row, (value, was) in enumerate(zip(values, frozen, strict=True)):
+            place = f"{where} {name}[{row}]"
+            if value == was:
+                continue
+            if kind.startswith("timestamp") and value and was:
+                # float32 cannot tell the seconds of a year apart.
+                gap = datetime.fromisoformat(value) - datetime.fromisoformat(was)
+                assert abs(gap) <= timedelta(seconds=10), place
+            elif not has_flipped and _is_next_to(value, was, frozen):
+                has_flipped = True
+            else:
+                assert_holds(value, was, place)
+
+
+def _is_next_to(value, was, column):
+    """Whether they differ by one in the column's last decimal."""
+    if not (isinstance(value, float) and isinstance(was, float)):
+        return False
+    last = min(Decimal(str(each)).as_tuple().exponent for each in column if each is not None)
+    return abs(Decimal(str(value)) - Decimal(str(was))) == Decimal(10) ** last

@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from tests.compatibility.answers import answer, assert_holds
+from tests.compatibility.answers import answer, assert_holds, assert_same_rows
 from tests.compatibility.frozen import RELEASED, RELEASES
 from tests.support import studies
 from tests.support.deriving import derive
@@ -63,7 +63,8 @@ def test_every_part_that_can_be_stored_is_frozen():
 def test_its_answers_last(catalogue_of, release, case):
     api = catalogue_of(release).api
     for path, then in ANSWERS[release][case].items():
-        assert_holds(answer(api, path), then, path)
+        compare = assert_same_rows if "/samples" in path else assert_holds
+        compare(answer(api, path), then, path)
         if "/report" in path:
             assert f"{case}@1" in api.get(f"{path}&format=html").raise_for_status().text
 
@@ -77,7 +78,7 @@ def test_its_archive_gives_the_same_rows(catalogue_of, release, name):
         assert_holds(imported[part], answers[f"/v1/models/{name}@1"][part], part)
     path = next(path for path in answers if "/samples" in path)
     rows = answer(server.api, path.replace("/models/", "/models/imported-"))
-    assert_holds(rows, answers[path], path)
+    assert_same_rows(rows, answers[path], path)
 
 
 @pytest.mark.slow
@@ -106,14 +107,24 @@ def test_storage_and_the_ledger_are_whole(catalogue_of, release):
     assert cohortsmith("verify", **catalogue_of(release).settings).returncode == 0
 
 
-def test_the_comparison_can_fail():
-    then = {"rows": [["y", "double", [1.5, None]]]}
-    assert_holds({"rows": [["y", "double", [1.50001, None]]], "added": 1}, then, "rows")
-    for column in (
-        ["y", "double", [1.501, None]],
-        ["y", "double", [1.5, 0.0]],
-        ["y", "double", [1.5]],
-        ["y", "float", [1.5, None]],
-    ):
-        with pytest.raises(AssertionError):
-            assert_holds({"rows": [column]}, then, "rows")
+@pytest.mark.parametrize(
+    ("kind", "then", "near", "far"),
+    [
+        ("double", [1.234567], [1.23457], [1.235]),
+        ("double", [1.5, 2.25], [1.51, 2.25], [1.51, 2.26]),
+        ("double", [1.5, 2.25], [1.5, 2.24], [1.6, 2.25]),
+        ("double", [1.5, None], [1.50001, None], [1.5, 0.0]),
+        ("int64", [0, 1], [0, 1], [1, 1]),
+        ("int64", [0, 1], [0, 1], [0]),
+        (
+            "timestamp[us]",
+            ["2021-03-23 22:20:23"],
+            ["2021-03-23 22:20:22"],
+            ["2021-03-23 22:21:23"],
+        ),
+    ],
+)
+def test_rows_may_differ_only_as_processors_do(kind, then, near, far):
+    assert_same_rows([["y", kind, near]], [["y", kind, then]], "near")
+    with pytest.raises(AssertionError, match="far"):
+        assert_same_rows([["y", kind, far]], [["y", kind, then]], "far")
