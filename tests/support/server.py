@@ -17,6 +17,8 @@ import psutil
 import pyarrow as pa
 
 ROOT = Path(__file__).parents[2]
+# Public trials that are not ours to distribute.
+SHARED_DATA = ROOT.parent / "shared" / "data"
 COMMAND = str(Path(sys.executable).with_name("cohortsmith"))
 
 
@@ -104,24 +106,33 @@ class Running:
         self.stop()
 
 
-class Server(Running):
-    def __init__(self, folder, *options, command=(COMMAND, "serve", "--port", "0"), **settings):
+class Installation:
+    """A data folder, and a client for the API that serves it."""
+
+    def __init__(self, folder, settings):
         self.folder, self.settings = folder, {"data_dir": folder / "data"} | settings
-        super().__init__([*command, *options], folder, **self.settings)
+
+    def connect(self, url):
+        self.url, self.api = url, Api(base_url=url, timeout=180, trust_env=False)
+
+    def blobs(self, kind):
+        return sorted((self.folder / "data" / "blobs").glob(f"*/{kind}/*"))
+
+
+class Server(Running, Installation):
+    def __init__(self, folder, *options, command=(COMMAND, "serve", "--port", "0"), **settings):
+        Installation.__init__(self, folder, settings)
+        Running.__init__(self, [*command, *options], folder, **self.settings)
 
         def address():
             assert self.process.poll() is None, self.output
             return re.search(r"serving at (\S+)", self.output)
 
-        self.url = wait_until(address, "the server")[1]
-        self.api = Api(base_url=self.url, timeout=180, trust_env=False)
+        self.connect(wait_until(address, "the server")[1])
 
     def stop(self, how=signal.SIGINT):
         self.api.close()
         super().stop(how)
-
-    def blobs(self, kind):
-        return sorted((self.folder / "data" / "blobs").glob(f"*/{kind}/*"))
 
 
 class Api(httpx.Client):

@@ -70,8 +70,8 @@ def _confine() -> None:
 
 
 def _serve(server: socket.socket) -> None:
-    server.sendall(b".")
     while descriptors := socket.recv_fds(server, 1, 3)[1]:
+        server.sendall(b".")
         with ExitStack() as stack:
             file, message, rows = (
                 stack.enter_context(os.fdopen(descriptor, mode))

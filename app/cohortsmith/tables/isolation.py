@@ -96,9 +96,16 @@ class Readers:
             message.flush()
             file.fileno()  # moves a small form field from memory to disk
             file.flush()
-            child, reusable = self._take(), False
+            child, reusable, files = self._take(), False, [file, message, rows]
             try:
-                child.run([file, message, rows], order.limits)
+                if not child.accepts(files):  # it died while idle, through no fault of this file
+                    child.stop()
+                    if not (child := _Child()).accepts(files):
+                        raise UnavailableError(
+                            "reader_unavailable",
+                            "The server cannot start a reader. Its log has the details.",
+                        )
+                child.wait(files, order.limits)
                 answer = Answer.model_validate_json(_content(message))
                 most = min(_MOST_IDLE_BYTES, order.limits.read_memory_bytes / 2)
                 reusable = not answer.tainted and child.memory() < most
@@ -112,9 +119,7 @@ class Readers:
 
     def _take(self) -> "_Child":
         with suppress(queue.Empty):
-            while not (child := self._idle.get_nowait()).is_alive():
-                child.stop()
-            return child
+            return self._idle.get_nowait()
         return _Child()
 
 
@@ -126,10 +131,11 @@ def _content(file: IO[bytes]) -> bytes:
 
 
 class _Child:
-    """It sends one byte once it has started, and one whenever it has answered."""
+    """It sends one byte when it has the files, before reading any, and one when it has answered."""
 
     def __init__(self) -> None:
         self._socket, theirs = socket.socketpair()
+        self._socket.settimeout(_WATCH_SECONDS)
         with theirs:
             self._process = subprocess.Popen(
                 [*_COMMAND, str(theirs.fileno())],
@@ -139,28 +145,25 @@ class _Child:
                 env=os.environ | _ENVIRONMENT,
                 start_new_session=True,
             )
-        self._watched, self._started = psutil.Process(self._process.pid), False
-
-    def is_alive(self) -> bool:
-        return self._process.poll() is None
+        self._watched = psutil.Process(self._process.pid)
 
     def memory(self) -> int:
         with suppress(psutil.NoSuchProcess):
             return int(self._watched.memory_info().rss)
         return 0
 
-    def run(self, files: list[IO[bytes]], limits: Limits) -> None:
-        if not (self._started or self._receive(_START_SECONDS)):
-            raise UnavailableError(
-                "reader_unavailable", "The server cannot start a reader. Its log has the details."
-            )
-        self._started = True
+    def accepts(self, files: list[IO[bytes]]) -> bool:
+        """Only its own word shows that it is alive: a dying process still polls as running."""
         with suppress(ConnectionError):  # found just below
             socket.send_fds(self._socket, [b"."], [file.fileno() for file in files])
+        deadline, reply = time.monotonic() + _START_SECONDS, None
+        while reply is None and time.monotonic() < deadline:
+            reply = self._receive(files)
+        return bool(reply)
+
+    def wait(self, files: list[IO[bytes]], limits: Limits) -> None:
         deadline = time.monotonic() + limits.read_seconds
-        while (reply := self._receive(_WATCH_SECONDS)) is None:
-            if any(file.closed for file in files):  # its request was cancelled
-                raise UnavailableError("shutting_down", "The server is stopping. Upload again.")
+        while (reply := self._receive(files)) is None:
             if self.memory() > limits.read_memory_bytes:
                 raise out_of_memory(limits)
             if time.monotonic() > deadline:
@@ -174,9 +177,10 @@ class _Child:
             log.warning("a reader ended with status %s", self._process.returncode)
             raise reader_failed()
 
-    def _receive(self, seconds: float) -> bytes | None:
+    def _receive(self, files: list[IO[bytes]]) -> bytes | None:
         """Empty if the child has ended, and None if it is still at work."""
-        self._socket.settimeout(seconds)
+        if any(file.closed for file in files):  # its request was cancelled
+            raise UnavailableError("shutting_down", "The server is stopping. Upload again.")
         try:
             return self._socket.recv(1)
         except TimeoutError:
