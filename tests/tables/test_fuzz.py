@@ -10,6 +10,7 @@ import pytest
 
 from tests.support import studies
 from tests.support.files import TRIAL, WRITERS, grid, xlsx, zipped
+from tests.support.server import body, problem
 
 TEXT = ("Trial 7\n\n" + TRIAL.write_csv() + "Total,,,1,\n").encode()
 NAMED = json.dumps({"columns": [{"name": "a", "label": "A"}, "b"], "rows": [[1, "x"], [2.5, None]]})
@@ -71,7 +72,7 @@ def test_damaged_files(limited, target):
         content, options = TARGETS[target](draw), draw.choice(OPTIONS)
         response = limited.api.post("/v1/datasets", content=content, params=options)
         assert response.status_code in (201, 415, 422), (seed, response.text)
-        assert response.json().get("code") != "reader_failed", (seed, limited.output)
+        assert response.json().get("code") != "reader_failed", seed
         assert "COHORTSMITH_READ_" not in response.text, seed
 
 
@@ -80,9 +81,16 @@ def test_damaged_expressions(limited):
     sound = (
         b"not missing(z) and (exp(y) ** 2 % 3 > lag(x, 1) or `arm` in ['a']) and day < '2021-01-01'"
     )
-    for seed in range(60):
-        where = mutated(sound, random.Random(seed)).decode(errors="replace")
-        # The unknown covariate keeps a sound expression from queueing a fit.
-        study = studies.TINY | {"where": where, "covariates": ["unknown"]}
+
+    def ask(where):
+        study = studies.TINY | {"where": where.decode(errors="replace")}
         order = {"dataset": dataset["id"], "model": "never", "study": study}
-        assert limited.api.post("/v1/fits", json=order).status_code == 422, where
+        return limited.api.post("/v1/fits", json=order)
+
+    body(ask(sound), 202)
+    answers = [ask(mutated(sound, random.Random(seed))) for seed in range(60)]
+    refusals = [problem(answer, 422) for answer in answers if answer.status_code != 202]
+    # Damage may leave an expression sound, but seldom does.
+    assert len(refusals) > 40
+    for refusal in refusals:
+        assert [fault["loc"] for fault in refusal["errors"]] == [["body", "study", "where"]]
