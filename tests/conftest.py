@@ -4,38 +4,36 @@ import pandas as pd
 import pytest
 
 from tests.support import courses, studies
-from tests.support.server import Server, body
+from tests.support.server import SHARED_DATA, Server, body
 from tests.support.services import new_database, postgres_server, redis_server, redis_url
 
-# What `make test` leaves to `make test-slow`, by the start of a test's id.
-SLOW = (
-    "tests/faults/",
-    "tests/packaging/test_installs.py",
-    "tests/packaging/test_first_run.py",
-    "tests/derive/test_promise.py",
-    "tests/derive/test_over_time.py",
-    "tests/derive/test_the_guide.py",
-    "tests/visits/test_real_trials.py",
-    "tests/privacy/test_fits.py",
-    "tests/privacy/test_derivations.py",
-)
+
+def _lacks_its_data(item):
+    return item.get_closest_marker("shared_data") and not SHARED_DATA.is_dir()
+
+
+def _group(item):
+    """Two processes share the tests, in groups such that no costly fixture is made twice."""
+    if {"fitted", "followed", "nhefs"} & set(item.fixturenames):
+        return "models"
+    if "server" in item.fixturenames and item.callspec.params["server"] == "scaled_out":
+        return "scaled_out"
+    return item.path.parent.name
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two processes share the tests, in groups such that no costly fixture is made twice."""
     for item in items:
-        if item.nodeid.startswith(SLOW):
-            item.add_marker(pytest.mark.slow)
-        fixtures = set(item.fixturenames)
-        group = "models" if {"fitted", "followed", "nhefs"} & fixtures else item.path.parent.name
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+        if _lacks_its_data(item):
+            item.add_marker(pytest.mark.skip(reason=f"the public trials are not in {SHARED_DATA}"))
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
+def pytest_runtest_makereport(item):
+    """CI can install a missing program, but has no way to get the shared data."""
     report = yield
-    if report.skipped and os.environ.get("COHORTSMITH_TEST_NO_SKIPS"):
+    if report.skipped and os.environ.get("COHORTSMITH_TEST_NO_SKIPS") and not _lacks_its_data(item):
         report.outcome = "failed"
     return report
 

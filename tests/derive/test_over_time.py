@@ -9,6 +9,8 @@ from tests.support import courses
 from tests.support.deriving import derive, fit_scenario
 from tests.support.server import body
 
+pytestmark = pytest.mark.slow
+
 HISTORY = np.array([1, 0, 0, 1, 1, 1, 0, 1, 0, 1])
 BRIEF = {"max_steps": 100}
 

@@ -6,6 +6,8 @@ from scipy import stats
 
 from tests.support.deriving import derive
 
+pytestmark = pytest.mark.slow
+
 # Each family's parameters at a location `m`, and scipy's law for them.
 FAMILIES = {
     "normal": ({"mean": "{m}", "sd": 2}, lambda m: stats.norm(m, 2)),

@@ -2,7 +2,11 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.server import ROOT, environment
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_guide_runs_as_written(embedded, tmp_path):

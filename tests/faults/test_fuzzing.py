@@ -5,9 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support import studies
 from tests.support.operating import events, process_of, start_brief_fit
 from tests.support.server import Server, body, is_gone, wait_until
+
+pytestmark = pytest.mark.slow
 
 CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"

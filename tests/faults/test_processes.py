@@ -21,6 +21,8 @@ from tests.support.operating import (
 )
 from tests.support.server import Server, body, is_gone, problem, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_job_whose_process_is_killed_is_run_again(cluster):
     with cluster.fit_in_flight("child") as job:

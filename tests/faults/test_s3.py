@@ -14,6 +14,8 @@ from tests.support import studies
 from tests.support.operating import not_ready, registry_of, start_brief_fit
 from tests.support.server import Running, Server, free_port, problem, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def moto(tmp_path, monkeypatch):

@@ -3,9 +3,13 @@
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support import studies
 from tests.support.operating import events, logged, start_brief_fit, versions_of, worker_for
 from tests.support.server import Server
+
+pytestmark = pytest.mark.slow
 
 
 def check_twenty_fits(apis, workers):

@@ -3,12 +3,15 @@
 import resource
 
 import psutil
+import pytest
 import redis
 
 from tests.support import studies
 from tests.support.cluster import frozen
 from tests.support.operating import events, not_ready, process_of, registry_of
 from tests.support.server import body, problem, wait_until
+
+pytestmark = pytest.mark.slow
 
 CUT = (
     "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname LIKE 'test%' "

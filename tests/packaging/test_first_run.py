@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.server import ROOT, Server, body, cohortsmith
 
+pytestmark = pytest.mark.slow
+
 
 def shell(script, folder):
     result = subprocess.run(

@@ -12,6 +12,8 @@ import pytest
 from tests.support import studies
 from tests.support.server import ROOT, Server
 
+pytestmark = pytest.mark.slow
+
 SOURCES = ["app", "workers", "migrations", "pyproject.toml", "README.md", "LICENSE"]
 
 

@@ -13,6 +13,8 @@ from tests.support.deriving import derive
 from tests.support.private import between, design, ignore, levels, sample
 from tests.support.server import body, problem
 
+pytestmark = pytest.mark.slow
+
 STUDY = {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z", "site"]}
 DOMAIN = {"z": between(-6, 6, decimals=2), "site": levels("c", "new", "a", "b"), "x": levels(1, 0)}
 PRIVACY = {"epsilon": 10, "delta": 1e-6, "domain": DOMAIN}

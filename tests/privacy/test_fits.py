@@ -22,6 +22,8 @@ from tests.support.private import (
 )
 from tests.support.server import body, problem
 
+pytestmark = pytest.mark.slow
+
 SIMPLE = {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z"]}
 SIMPLE_DOMAIN = {"x": levels("b", "a"), "y": between(-5, 5), "z": between(0, 1, decimals=1)}
 

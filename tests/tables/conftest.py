@@ -1,9 +1,6 @@
 import pytest
 
-from tests.support.server import ROOT, Server
-
-# Real files stay outside the project, and CI counts a skipped test as a failure.
-collect_ignore = [] if (ROOT.parent / "shared" / "data").is_dir() else ["test_real_files.py"]
+from tests.support.in_process import InProcess
 
 
 @pytest.fixture(scope="session")
@@ -18,5 +15,5 @@ def limited(tmp_path_factory):
         "read_seconds": 20,
         "read_memory_bytes": 400_000_000,
     }
-    with Server(tmp_path_factory.mktemp("limited"), "--no-worker", **limits) as server:
+    with InProcess(tmp_path_factory.mktemp("limited"), **limits) as server:
         yield server

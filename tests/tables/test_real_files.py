@@ -5,15 +5,15 @@ import pytest
 from lifelines import KaplanMeierFitter
 
 from tests.support.files import by_name, stored, warned
-from tests.support.server import ROOT, body, problem
+from tests.support.server import SHARED_DATA, body, problem
 
-FOLDER = ROOT.parent / "shared" / "data"
+pytestmark = pytest.mark.shared_data
 
 
 @pytest.fixture
 def read(embedded):
     def upload(name, **options):
-        dataset = embedded.api.upload((FOLDER / name).read_bytes(), **options)
+        dataset = embedded.api.upload((SHARED_DATA / name).read_bytes(), **options)
         return dataset, stored(embedded, dataset)
 
     return upload
@@ -102,7 +102,7 @@ def test_a_long_workbook(read):
 
 
 def test_a_messy_workbook(api, read):
-    unnamed = api.post("/v1/datasets", content=(FOLDER / "messy_uc.xlsx").read_bytes())
+    unnamed = api.post("/v1/datasets", content=(SHARED_DATA / "messy_uc.xlsx").read_bytes())
     assert "'Explainer', 'Codebook', 'Data', 'Problems'" in problem(unnamed, 422)["detail"]
     dataset, rows = read("messy_uc.xlsx", sheet="Data")
     assert (dataset["source"]["header"], rows.height) == (7, 30)

@@ -4,21 +4,21 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from tests.support.server import ROOT, body, problem
+from tests.support.server import SHARED_DATA, body, problem
 from tests.support.trials import assert_curves_within_bands
 
-FOLDER = ROOT.parent / "shared" / "data"
+pytestmark = [pytest.mark.slow, pytest.mark.shared_data]
 
 
 def fit(api, name, study):
-    return api.fit((FOLDER / name).read_bytes(), name, study)
+    return api.fit((SHARED_DATA / name).read_bytes(), name, study)
 
 
 def test_time_to_a_dermatologic_event(api):
     event = {"status": "CNSR", "value": 0, "time": "AVAL"}
     study = {"treatments": ["TRTA"], "covariates": ["AGE", "SEX", "RACE"], "event": event}
     ref = fit(api, "cdisc_adtte.xpt", study)
-    real = pyreadstat.read_xport(FOLDER / "cdisc_adtte.xpt")[0]
+    real = pyreadstat.read_xport(SHARED_DATA / "cdisc_adtte.xpt")[0]
     assert_curves_within_bands(real, api.rows(ref, n=30_000), study)
     assert [m["mean"] for m in api.margins(ref, times=[90])] == pytest.approx(
         [0.33, 0.86, 0.76], abs=0.05
@@ -52,13 +52,16 @@ def test_a_binary_outcome_at_four_visits(api):
         "outcomes": ["outcome"],
         "covariates": ["age", "base"],
     }
-    order = {"dataset": api.upload((FOLDER / "resp_gee.xlsx").read_bytes())["id"], "model": "resp"}
+    order = {
+        "dataset": api.upload((SHARED_DATA / "resp_gee.xlsx").read_bytes())["id"],
+        "model": "resp",
+    }
     refusal = problem(api.post("/v1/fits", json=order | {"study": study | {"subject": "id"}}), 422)
     assert "duplicate visits" in refusal["detail"]
     ref = fit(api, "resp_gee.xlsx", study | {"subject": "usubjid"})
     made, real = (
         rows.groupby(["trtp", "avisitn"]).outcome.mean()
-        for rows in (api.rows(ref, n=10_000), pd.read_excel(FOLDER / "resp_gee.xlsx"))
+        for rows in (api.rows(ref, n=10_000), pd.read_excel(SHARED_DATA / "resp_gee.xlsx"))
     )
     assert list(made) == pytest.approx(list(real), abs=0.05)
     assert len(api.effects(ref)) == 4
@@ -72,7 +75,7 @@ def test_an_ordinal_outcome_with_dropout(api):
         "outcomes": ["AVAL"],
         "types": {"AVAL": "ordinal"},
     }
-    dataset = api.upload((FOLDER / "cdisc_adqscibc.xpt").read_bytes())
+    dataset = api.upload((SHARED_DATA / "cdisc_adqscibc.xpt").read_bytes())
     refusal = problem(
         api.post("/v1/fits", json={"dataset": dataset["id"], "model": "cibic", "study": study}), 422
     )
