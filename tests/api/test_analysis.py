@@ -7,6 +7,7 @@ from tests.support import studies
 from tests.support.server import body, problem
 
 
+@pytest.mark.slow
 def test_the_default_contrast_is_each_arm_against_the_reference(fitted):
     got = body(fitted.get("/v1/models/clinic/effects?outcomes=cured"))
     assert got == body(fitted.post("/v1/models/clinic/effects?outcomes=cured"))
@@ -19,6 +20,7 @@ def test_the_default_contrast_is_each_arm_against_the_reference(fitted):
     ]
 
 
+@pytest.mark.slow
 def test_an_effect_is_the_difference_of_its_margins_and_level_widens_it(fitted):
     placebo, high, _ = fitted.margins("clinic", outcomes=["severity"], quantiles=[0.01, 0.99])
     usual, wide = (
@@ -31,6 +33,7 @@ def test_an_effect_is_the_difference_of_its_margins_and_level_widens_it(fitted):
     assert high["quantiles"] == {"0.01": "none", "0.99": "severe"}
 
 
+@pytest.mark.slow
 def test_a_subgroup_that_is_no_modifier_earns_a_warning(fitted):
     def codes(given):
         answer = fitted.get(
@@ -41,6 +44,7 @@ def test_a_subgroup_that_is_no_modifier_earns_a_warning(fitted):
     assert codes("packs > 0") - codes("sex == 'M'") == {"subgroup_not_modifier"}
 
 
+@pytest.mark.slow
 def test_a_dose_has_a_default_curve_which_comes_as_a_table_too(fitted):
     margins = fitted.margins("curved", quantiles=[0.5])
     response = fitted.post(
@@ -57,17 +61,21 @@ def test_a_dose_has_a_default_curve_which_comes_as_a_table_too(fitted):
 @pytest.mark.parametrize(
     ("path", "fields", "words"),
     [
-        ("combination/effects", {}, "`treated`"),
-        ("curved/effects", {"treated": {"x": 1}}, "`control`"),
-        ("clinic/effects", {"measure": "hazard_ratio"}, "time-to-event"),
-        ("clinic/effects", {"measure": "odds_ratio"}, "'change' is not"),
-        ("clinic/effects", {"measure": "ratio", "outcomes": ["change"]}, "no meaningful ratio"),
-        ("clinic/effects", {"measure": "quantile_difference"}, "`quantiles`"),
-        ("clinic/effects", {"level": 1}, "less than"),
-        ("clinic/margins", {"times": [1]}, "one time point"),
-        ("clinic/margins", {"outcomes": ["age"]}, "not an outcome"),
-        ("clinic/margins", {"given": "age < 0"}, "Widen"),
+        ("brief-combination/effects", {}, "`treated`"),
+        ("brief-curved/effects", {"treated": {"x": 1}}, "`control`"),
+        ("brief-clinic/effects", {"measure": "hazard_ratio"}, "time-to-event"),
+        ("brief-clinic/effects", {"measure": "odds_ratio"}, "'change' is not"),
+        (
+            "brief-clinic/effects",
+            {"measure": "ratio", "outcomes": ["change"]},
+            "no meaningful ratio",
+        ),
+        ("brief-clinic/effects", {"measure": "quantile_difference"}, "`quantiles`"),
+        ("brief-clinic/effects", {"level": 1}, "less than"),
+        ("brief-clinic/margins", {"times": [1]}, "one time point"),
+        ("brief-clinic/margins", {"outcomes": ["age"]}, "not an outcome"),
+        ("brief-clinic/margins", {"given": "age < 0"}, "Widen"),
     ],
 )
-def test_what_cannot_be_answered_is_refused(fitted, path, fields, words):
-    assert words in problem(fitted.post(f"/v1/models/{path}", json=fields), 422)["detail"]
+def test_what_cannot_be_answered_is_refused(briefly_fitted, path, fields, words):
+    assert words in problem(briefly_fitted.post(f"/v1/models/{path}", json=fields), 422)["detail"]

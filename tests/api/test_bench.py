@@ -1,7 +1,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.server import ROOT, environment
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_quick_mode_measures_a_part_and_installs_and_draws_nothing(tmp_path):

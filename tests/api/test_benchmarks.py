@@ -8,6 +8,7 @@ from tests.support.deriving import scenario_rows as rows
 from tests.support.server import body, problem
 
 NAMES = ["hirano-imbens", "nonlinear", "pre-anm", "rct", "sun", "weak-overlap"]
+WIDE = ["hirano-imbens", "sun"]
 WITH_A_COURSE = [
     "cardio-trial",
     "feedback",
@@ -28,9 +29,11 @@ def test_they_are_listed_in_pages(api):
     assert second["next"] is None
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if name in WIDE else name for name in NAMES]
+)
 def test_the_published_truth_matches_the_simulation(api, name):
-    query = "p=8" if name in ("sun", "hirano-imbens") else ""
+    query = "p=8" if name in WIDE else ""
     benchmark = body(api.get(f"/v1/benchmarks/{name}?{query}"))
     for truth in benchmark["truth"][::5]:
         arms = {"on": truth["treated"], "off": truth["control"]}
@@ -57,6 +60,7 @@ def test_hirano_imbens_has_an_exponential_dose(api):
     assert kstest(data.x * (data.z0 + data.z1), "expon").statistic < 0.006
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_effect_under_nonlinear_confounding(api):
     benchmark = body(api.get("/v1/benchmarks/nonlinear"))
     data = rows(api, "nonlinear", n=3000)

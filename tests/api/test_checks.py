@@ -58,6 +58,7 @@ def test_it_matches_the_formula_with_the_true_working_models(api, plain):
     assert answer["warnings"] == []
 
 
+@pytest.mark.slow
 def test_without_covariates_it_is_welchs_comparison(api):
     rows = studies.tiny(200)
     welch = stats.ttest_ind(rows.y[rows.x == 1], rows.y[rows.x == 0], equal_var=False)
@@ -88,6 +89,7 @@ def test_other_questions_have_no_check(api, plain, fields):
     assert api.effects(plain, **fields)[0]["doubly_robust"] is None
 
 
+@pytest.mark.slow
 def test_a_derived_version_keeps_it_only_with_the_fitted_margin(api, plain):
     def check(**changes):
         return api.effects(derive(api, plain, **changes))[0]["doubly_robust"]
@@ -97,6 +99,7 @@ def test_a_derived_version_keeps_it_only_with_the_fitted_margin(api, plain):
     assert check(margin={"y": {"measure": "difference", "value": 3}}) is None
 
 
+@pytest.mark.slow
 def test_it_finds_the_truth_with_three_arms_gaps_and_every_kind_of_outcome(api, clinic_data):
     truths = {
         arm: studies.as_numbers(studies.clinic(200_000, 1, arm))
@@ -111,6 +114,7 @@ def test_it_finds_the_truth_with_three_arms_gaps_and_every_kind_of_outcome(api, 
         assert half_width(check) < 0.2 * truths["placebo"][name].std(), effect
 
 
+@pytest.mark.slow
 def test_a_model_that_missed_the_confounding_is_called_out(api):
     study = body(api.get("/v1/benchmarks/nonlinear"))["study"]
     answer = answer_of(api, scenario_rows(api, "nonlinear", n=3000), study)
@@ -127,11 +131,13 @@ def test_the_covariate_that_determines_the_treatment_is_named(api):
     assert answer["effects"][0]["doubly_robust"] is None
 
 
+@pytest.mark.slow
 def test_poor_overlap_names_its_chief_cause(api):
     ref = api.fit(confounded(1000, lambda z, w: 5 * z), "checked", STUDY)
     assert "because of 'z'" in details(body(api.get(f"/v1/models/{ref}/effects")), "poor_overlap")
 
 
+@pytest.mark.slow
 def test_a_file_sorted_by_arm_blames_no_covariate(api):
     rows = confounded(500).assign(w=lambda rows: rows.w > 0).sort_values("x")
     assert not details(answer_of(api, rows), "treatment_determined")

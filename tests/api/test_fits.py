@@ -127,6 +127,7 @@ def small_fits(api):
     return api
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ref", "n", "formula"), [("thirty", 30, "y ~ x + z"), ("bare", 60, "y ~ x")]
 )
@@ -137,6 +138,7 @@ def test_a_small_trial_agrees_with_least_squares(small_fits, ref, n, formula):
     assert 0.5 < np.ptp(effect["interval"]) / np.ptp(regression.conf_int().loc["x"]) < 2
 
 
+@pytest.mark.slow
 def test_numbered_arms_are_levels_and_dropped_subjects_are_counted(small_fits):
     version = body(small_fits.get("/v1/models/coded"))
     assert (version["study"]["types"]["x"], version["study"]["reference"]) == (
@@ -153,6 +155,7 @@ def test_numbered_arms_are_levels_and_dropped_subjects_are_counted(small_fits):
     assert [effect["treated"]["x"] for effect in small_fits.effects("coded")] == [1, 3]
 
 
+@pytest.mark.slow
 def test_types_can_make_them_a_dose(small_fits):
     assert set(small_fits.rows("dosed").x) == {1, 2, 3}
     assert set(small_fits.rows("dosed", do={"x": 2.5}).x) == {2.5}
@@ -160,6 +163,7 @@ def test_types_can_make_them_a_dose(small_fits):
     problem(small_fits.get("/v1/models/dosed/effects"), 422)
 
 
+@pytest.mark.slow
 def test_a_modifier_is_not_fixed_where_the_data_are_silent(small_fits):
     assert set(small_fits.rows("stepped", at={"w": 2}).w) == {2}
     refusal = problem(small_fits.get("/v1/models/stepped/effects?at.w=3"), 422)
@@ -168,12 +172,14 @@ def test_a_modifier_is_not_fixed_where_the_data_are_silent(small_fits):
     assert any("'site' is 'C' is in arm 1" in warning["detail"] for warning in warnings)
 
 
+@pytest.mark.slow
 def test_a_covariate_that_encodes_the_treatment_earns_a_warning_and_no_interval(small_fits):
     answer = body(small_fits.get("/v1/models/determined/effects"))
     assert [warning["code"] for warning in answer["warnings"]] == ["treatment_determined"]
     assert answer["effects"][0]["interval"] is None
 
 
+@pytest.mark.slow
 def test_one_wild_outcome_earns_a_warning_and_does_not_swamp_the_cohort(small_fits):
     (warning,) = body(small_fits.get("/v1/models/slip"))["warnings"]
     assert warning["code"] == "extreme_outcome"

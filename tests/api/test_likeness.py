@@ -19,6 +19,7 @@ def rows(fitted):
     return fitted.rows("clinic", n=50_000)
 
 
+@pytest.mark.slow
 def test_columns_keep_their_order_and_types(fitted, clinic_data):
     def types(dataset):
         return [
@@ -29,6 +30,7 @@ def test_columns_keep_their_order_and_types(fitted, clinic_data):
     assert types(again) == types(fitted.upload(clinic_data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["age", "weight", "packs", "dose_mg", "change", "visits", "cost"])
 def test_numbers_keep_their_distribution_and_bounds(rows, clinic_data, name):
     real, made = clinic_data[name].dropna(), rows[name].dropna()
@@ -37,6 +39,7 @@ def test_numbers_keep_their_distribution_and_bounds(rows, clinic_data, name):
     assert made.max() <= real.max()
 
 
+@pytest.mark.slow
 def test_precision_and_gaps_are_kept(rows):
     for name, decimals in {"weight": 1, "packs": 2, "change": 2, "cost": 2}.items():
         assert rows[name].equals(rows[name].round(decimals))
@@ -44,17 +47,20 @@ def test_precision_and_gaps_are_kept(rows):
     assert (rows.dose_mg % 5 == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["packs", "visits", "cost"])
 def test_spikes_at_zero_are_kept(rows, clinic_data, name):
     assert (rows[name] == 0).mean() == pytest.approx((clinic_data[name] == 0).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sex", "site", "arm", "cured", "severity"])
 def test_levels_keep_their_labels_and_shares(rows, clinic_data, name):
     real = clinic_data[name].value_counts(normalize=True).to_dict()
     assert rows[name].value_counts(normalize=True).to_dict() == pytest.approx(real, rel=0.15)
 
 
+@pytest.mark.slow
 def test_missing_values_keep_their_pattern(rows, clinic_data):
     assert set(rows.columns[rows.isna().any()]) == {"weight", "change", "note"}
     for name in ("weight", "change"):
@@ -64,12 +70,14 @@ def test_missing_values_keep_their_pattern(rows, clinic_data):
         assert list(made) == pytest.approx(list(real), abs=0.03)
 
 
+@pytest.mark.slow
 def test_outcomes_keep_their_dependence_on_each_other_and_on_covariates(rows, clinic_data):
     names = ["age", "weight", "packs", *studies.CLINIC["outcomes"]]
     real, made = (studies.as_numbers(data)[names].corr("spearman") for data in (clinic_data, rows))
     assert (real - made).abs().max().max() < 0.08
 
 
+@pytest.mark.slow
 def test_ids_are_fresh_constants_stay_and_dates_are_dates(rows, clinic_data):
     assert rows.patient.is_unique
     assert not set(rows.patient) & set(clinic_data.patient)
@@ -78,6 +86,7 @@ def test_ids_are_fresh_constants_stay_and_dates_are_dates(rows, clinic_data):
     assert date(2020, 1, 1) <= rows.enrolled.min() < rows.enrolled.max() <= date(2021, 12, 1)
 
 
+@pytest.mark.slow
 def test_rare_values_are_not_replayed(fitted):
     real, made = studies.combination(3000, 0), fitted.rows("combination", n=100_000)
     assert not set(made.y) & set(real.y)

@@ -9,6 +9,8 @@ from causaldata import nhefs_complete
 from tests.support.server import body
 from tests.support.studies import NHEFS
 
+pytestmark = pytest.mark.slow
+
 REGRESSION_ADJUSTED_KG = 3.46
 
 

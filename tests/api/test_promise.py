@@ -39,14 +39,13 @@ CASES = {
 
 def numbers(api, ref, **fields):
     rows = api.rows(ref, censoring=False, n=40_000 if ref == "curved-by-z1" else 120_000, **fields)
-    return studies.as_numbers(rows) if ref == "clinic" else rows
+    return studies.as_numbers(rows) if ref.endswith("clinic") else rows
 
 
-@pytest.mark.parametrize(("ref", "do", "who"), CASES.values(), ids=CASES)
-def test_rows_bear_out_margins(fitted, ref, do, who):
-    rows = numbers(fitted, ref, do=do, **who)
-    margins = fitted.margins(ref, do=[do], quantiles=QUANTILES, **who)
-    assert [m["outcome"] for m in margins] == body(fitted.get(f"/v1/models/{ref}"))["study"][
+def assert_rows_bear_out_margins(api, ref, do, who):
+    rows = numbers(api, ref, do=do, **who)
+    margins = api.margins(ref, do=[do], quantiles=QUANTILES, **who)
+    assert [m["outcome"] for m in margins] == body(api.get(f"/v1/models/{ref}"))["study"][
         "outcomes"
     ]
     for margin in margins:
@@ -64,6 +63,19 @@ def test_rows_bear_out_margins(fitted, ref, do, who):
             assert (values < quantile).mean() - 0.015 < p < (values <= quantile).mean() + 0.015
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("ref", "do", "who"), CASES.values(), ids=CASES)
+def test_rows_bear_out_margins(fitted, ref, do, who):
+    assert_rows_bear_out_margins(fitted, ref, do, who)
+
+
+@pytest.mark.parametrize("case", ["at both modifiers", "rules", "pre_anm"])
+def test_rows_bear_out_margins_however_brief_the_fit(briefly_fitted, case):
+    ref, do, who = CASES[case]
+    assert_rows_bear_out_margins(briefly_fitted, f"brief-{ref}", do, who)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ref", "treated", "control"),
     [
@@ -81,6 +93,7 @@ def test_potential_outcomes_bear_out_effects(fitted, ref, treated, control):
         )
 
 
+@pytest.mark.slow
 def test_rows_bear_out_the_other_measures(fitted):
     high, placebo = (numbers(fitted, "clinic", do={"arm": arm}) for arm in ("high", "placebo"))
 
@@ -109,6 +122,7 @@ def assert_near_truth(effect, truth):
     assert high - low < 2.5 * abs(truth), (effect, truth)
 
 
+@pytest.mark.slow
 def test_every_kind_of_outcome_recovers_its_truth_despite_confounding(fitted, clinic_data):
     high, placebo = (
         studies.as_numbers(studies.clinic(400_000, 1, arm)) for arm in ("high", "placebo")
@@ -124,6 +138,7 @@ def test_every_kind_of_outcome_recovers_its_truth_despite_confounding(fitted, cl
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sex", "truth"), [("F", -2), ("M", -4)])
 def test_a_modifier_changes_the_effect(fitted, sex, truth):
     (effect,) = fitted.effects(
@@ -132,6 +147,7 @@ def test_a_modifier_changes_the_effect(fitted, sex, truth):
     assert effect["estimate"] == pytest.approx(truth, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_curved_dose_response_with_an_interaction_is_recovered(fitted):
     grid = [{"dose": dose, "diet": diet} for dose in (0.5, 1.5, 2.5, 3.5) for diet in (False, True)]
     for margin in fitted.margins("combination", do=grid, outcomes=["y"]):
@@ -139,6 +155,7 @@ def test_a_curved_dose_response_with_an_interaction_is_recovered(fitted):
         assert margin["mean"] == pytest.approx(np.sin(dose) + dose * (1 + diet) / 2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_pre_anm_recovers_the_median_and_marks_extrapolation(fitted):
     inside, outside = fitted.margins("curved", do=[{"x": 1}, {"x": 2.5}], quantiles=[0.5])
     assert inside["quantiles"]["0.5"] == pytest.approx(1 + 1 / 6, abs=0.15)
@@ -150,6 +167,7 @@ def test_pre_anm_recovers_the_median_and_marks_extrapolation(fitted):
     )
 
 
+@pytest.mark.slow
 def test_samples_are_confounded_only_by_what_they_show(fitted):
     arms = ["placebo", "low", "high"]
     rows = numbers(fitted, "clinic", extras=["propensity"])
@@ -166,6 +184,7 @@ def test_samples_are_confounded_only_by_what_they_show(fitted):
     assert abs(own.change.mean() - margin["mean"]) > 0.5
 
 
+@pytest.mark.slow
 def test_missing_outcomes_are_reproduced_in_rows_but_not_in_margins(fitted):
     """Frail patients' outcomes go missing, so those that are seen are too low."""
     seen = fitted.rows("clinic", n=60_000, do={"arm": "placebo"}).change
@@ -176,6 +195,7 @@ def test_missing_outcomes_are_reproduced_in_rows_but_not_in_margins(fitted):
     assert seen.mean() < margin["mean"] - 0.1
 
 
+@pytest.mark.slow
 def test_fixing_a_later_modifier_conditions_the_earlier_one(fitted):
     truth = studies.clinic(400_000, 1).query("age == 72").sex.eq("M").mean()
     rows = fitted.rows("clinic", n=20_000, at={"age": 72})

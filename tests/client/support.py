@@ -8,8 +8,8 @@ import httpx
 import numpy as np
 import pandas as pd
 
+from tests.support.in_process import InProcess
 from tests.support.operating import new_key
-from tests.support.server import Server
 
 # Markup for a page, for rich and for a terminal, and quotes for a shell.
 ARM = "<img src=x id=injected> [bold]arm"
@@ -30,7 +30,7 @@ def awkward_trial(n=200):
 @contextmanager
 def server_with_keys(folder):
     """It has no worker, so its jobs stay queued."""
-    with Server(folder, "--no-worker") as server:
+    with InProcess(folder) as server:
         server.keys = {role: new_key(server, role, role) for role in ("curator", "reader")}
         yield server
 

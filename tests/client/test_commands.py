@@ -24,6 +24,7 @@ def test_help_and_commands_start_without_torch(embedded, version):
         assert not {"torch", "sqlalchemy", "polars"} & modules
 
 
+@pytest.mark.slow
 def test_from_a_pipe_to_a_fit_with_visits_and_an_event(run):
     rows = run("sample", "benchmarks/survival-1", "-n", 300, "--parameters", "visits=2").stdout
     uploaded = run("upload", "-", "--name", "piped", input=rows)
@@ -43,6 +44,7 @@ def test_from_a_pipe_to_a_fit_with_visits_and_an_event(run):
     assert dataset not in run("datasets").stdout
 
 
+@pytest.mark.slow
 def test_derive_then_follow_alias_and_delete(run, version):
     arms = ["--randomize", f"{DRUG}=0.75", "--randomize", "placebo=0.25"]
     job = run("derive", version.ref, "--model", "set", "--effect", "y=-1", *arms, "--no-wait")
@@ -150,6 +152,7 @@ def test_the_report_as_a_table_and_as_a_check(run, version):
     )
 
 
+@pytest.mark.slow
 def test_a_report_without_real_rows_fails_the_check(run, client):
     dataset = client.upload(awkward_trial(61))
     made = client.fit(dataset, "unchecked", training={"max_steps": 20}, **STUDY)

@@ -3,8 +3,12 @@
 import json
 import re
 
+import pytest
+
 from tests.support import studies
 from tests.support.server import body
+
+pytestmark = pytest.mark.slow
 
 # What makes a thing comes before what uses it, and deletions come last.
 FIRST = ["post /v1/datasets", "post /v1/fits", "get /v1/models/{ref}/archive"]

@@ -14,6 +14,8 @@ import pytest
 from tests.client.support import ARM, DRUG
 from tests.support.server import COMMAND, ROOT, environment
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def follow(embedded, tmp_path):

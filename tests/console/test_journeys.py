@@ -12,6 +12,8 @@ from tests.client.support import ARM, DRUG, awkward_trial
 from tests.console.steps import card, choose_file, press, tab_to
 from tests.support.server import body
 
+pytestmark = pytest.mark.slow
+
 
 def test_from_upload_to_download_by_keyboard(page, embedded, api, tmp_path):
     page.goto(embedded.url)

@@ -10,6 +10,8 @@ from tests.privacy_service.support import budget, fresh_rows
 from tests.support import studies
 from tests.support.server import body
 
+pytestmark = pytest.mark.slow
+
 
 def declare(page, name, **typed):
     for what, text in typed.items():

@@ -10,6 +10,8 @@ from tests.console.steps import card, choose_file, press
 from tests.support.operating import bearer
 from tests.support.server import body, environment
 
+pytestmark = pytest.mark.slow
+
 
 def enter_key(page, key):
     expect(page.get_by_label("API key")).to_be_focused()

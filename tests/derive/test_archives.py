@@ -10,12 +10,15 @@ import zipfile
 import pytest
 
 from tests.support.deriving import derive
-from tests.support.server import Server, body, problem
+from tests.support.in_process import InProcess
+from tests.support.server import body, problem
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def elsewhere(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("elsewhere"), "--no-worker") as server:
+    with InProcess(tmp_path_factory.mktemp("elsewhere")) as server:
         yield server.api
 
 

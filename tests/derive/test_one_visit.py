@@ -34,6 +34,7 @@ def test_the_papers_margins_are_put_in_place_and_the_past_is_untouched(api):
         assert rows.y_1.corr(rows.z5) == pytest.approx(0.46, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [0, 1, 3])
 def test_the_margin_is_exact_however_strong_the_confounding(api, nhefs, strength):
     ref = derive(api, nhefs, margin=MARGIN, assignment={"strength": strength})
@@ -49,6 +50,7 @@ def test_the_margin_is_exact_however_strong_the_confounding(api, nhefs, strength
     assert weighted == pytest.approx(3, abs=0.25 if strength == 3 else 0.15)
 
 
+@pytest.mark.slow
 def test_a_population_changes_the_subjects_but_not_the_margin(api, nhefs, nhefs_data):
     older = nhefs_data[nhefs_data.age > 50]
     dataset = api.upload(older.drop(columns=["qsmk", "wt82_71"]))
@@ -80,6 +82,7 @@ def test_a_population_changes_the_subjects_but_not_the_margin(api, nhefs, nhefs_
     ]
 
 
+@pytest.mark.slow
 def test_dependence_is_weakened_or_replaced_and_the_margin_kept(api, nhefs):
     def correlations(ref):
         rows = api.rows(ref, n=100_000, do={"qsmk": 1})[["wt82_71", "age", "wt71"]]
@@ -98,6 +101,7 @@ def test_dependence_is_weakened_or_replaced_and_the_margin_kept(api, nhefs):
     )
 
 
+@pytest.mark.slow
 def test_relative_effects_on_every_kind_of_outcome(fitted):
     margin = {
         "change": {"measure": "difference", "value": {"low": -1, "high": 2.5}},
@@ -128,6 +132,7 @@ def test_relative_effects_on_every_kind_of_outcome(fitted):
     assert placebo.mean() == pytest.approx(fitted_mean["mean"], abs=4.5 * placebo.sem())
 
 
+@pytest.mark.slow
 def test_a_dose_takes_an_effect_for_each_unit(fitted):
     ref = derive(
         fitted,
@@ -145,6 +150,7 @@ def test_a_dose_takes_an_effect_for_each_unit(fitted):
     )
 
 
+@pytest.mark.slow
 def test_a_repeated_request_makes_one_version(api, nhefs):
     request = {
         "json": {"assignment": {"strength": 2}},
@@ -204,19 +210,22 @@ def normal(**parameters):
         ({}, None, "Give a `margin`"),
     ],
 )
-def test_an_impossible_change_is_refused_and_says_where(fitted, changes, loc, words):
-    answer = problem(fitted.post("/v1/models/clinic/derive", json=changes), 422)
+def test_an_impossible_change_is_refused_and_says_where(briefly_fitted, changes, loc, words):
+    answer = problem(briefly_fitted.post("/v1/models/brief-clinic/derive", json=changes), 422)
     assert words in answer["detail"]
     assert loc is None or answer["errors"][0]["loc"] == ["body", *changes, *loc]
 
 
-def test_a_population_must_hold_the_covariates_and_their_levels(fitted):
+def test_a_population_must_hold_the_covariates_and_their_levels(briefly_fitted):
     rows = studies.clinic(200, seed=5)
     for table, words in [
         (rows.drop(columns="weight"), "lacks the covariate 'weight'"),
         (rows.assign(sex=["F", "X"] * 100), "'X'"),
     ]:
-        changes = {"population": {"dataset": fitted.upload(table)["id"]}}
+        changes = {"population": {"dataset": briefly_fitted.upload(table)["id"]}}
         assert (
-            words in problem(fitted.post("/v1/models/clinic/derive", json=changes), 422)["detail"]
+            words
+            in problem(briefly_fitted.post("/v1/models/brief-clinic/derive", json=changes), 422)[
+                "detail"
+            ]
         )

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import studies
+from tests.support.in_process import InProcess
 from tests.support.operating import start_brief_fit
 from tests.support.server import COMMAND, ROOT, Server, body, cohortsmith, environment
 from tests.support.services import new_database
@@ -47,7 +48,7 @@ def test_sqlite_is_restored_and_damage_is_found(tmp_path):
         old.api.upload(studies.tiny(seed=1))
     shutil.rmtree(old.folder)
     run_documented("Restore SQLite", tmp_path, {"data_dir": tmp_path / "new" / "data"})
-    with Server(tmp_path / "new", "--no-worker") as new:
+    with InProcess(tmp_path / "new") as new:
         assert lasting(new.api) == before
 
     dataset, model = new.blobs("datasets")[0], new.blobs("models")[0]

@@ -41,6 +41,7 @@ def flexible():
     return fit_simulated(rows=1500, max_steps=300)
 
 
+@pytest.mark.slow
 def test_the_calibration_term_brings_eta_near_the_normal(flexible, monkeypatch):
     monkeypatch.setattr(outcome_fit, "CALIBRATION_WEIGHT", 0.0)
     without = fit_simulated(rows=1500, max_steps=300)
@@ -51,6 +52,7 @@ def test_the_calibration_term_brings_eta_near_the_normal(flexible, monkeypatch):
     assert with_term < 0.7 * without_term
 
 
+@pytest.mark.slow
 def test_tables_and_clones_each_make_f_the_law_of_the_rows_where_the_term_has_not():
     model = fit_simulated(rows=1500, max_steps=40, pre_additive=True)
     law, targets = law_under(model, 3.0), {0: Kept()}

@@ -46,6 +46,7 @@ def test_numeric_links_start_with_their_correlations_though_values_are_missing()
     assert correlations == pytest.approx(0.64, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_wide_chain_keeps_a_common_factor_and_finds_a_distant_curve():
     rng, width = np.random.default_rng(0), 3 * MOST_PARENTS
     values = 0.3 * rng.standard_normal((2000, 1)) + rng.standard_normal((2000, width))

@@ -16,7 +16,14 @@ def test_the_stand_in_catches_a_tensor_left_behind():
         torch.ones(2).to(GPU) + torch.ones(2)
 
 
-@pytest.mark.parametrize(("pre_additive", "visits"), [(False, 1), (True, 1), (False, 3)])
+@pytest.mark.parametrize(
+    ("pre_additive", "visits"),
+    [
+        pytest.param(False, 1, marks=pytest.mark.slow),
+        (True, 1),
+        pytest.param(False, 3, marks=pytest.mark.slow),
+    ],
+)
 def test_a_model_trained_on_another_device_is_served_on_the_cpu(pre_additive, visits):
     def sample(model):
         noise, simulation = Noise(0, 0, 64), Simulation(model, model)

@@ -9,6 +9,8 @@ from scipy.stats import norm
 from bench import local
 from cohortsmith.spec.study import Study
 
+pytestmark = pytest.mark.slow
+
 
 def test_quantile_effects_follow_a_skewed_and_confounded_outcome():
     rng, n = np.random.default_rng(0), 10_000

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
+from tests.support.in_process import InProcess
 from tests.support.operating import (
     bearer,
     key_id,
@@ -13,7 +14,7 @@ from tests.support.operating import (
     registry_of,
     start_brief_fit,
 )
-from tests.support.server import Server, body, cohortsmith, problem, wait_until
+from tests.support.server import body, cohortsmith, problem, wait_until
 
 
 @pytest.fixture
@@ -23,7 +24,7 @@ def revoke(guarded):
 
 
 def test_the_first_key_closes_a_server_and_revoking_it_does_not_open_it(tmp_path):
-    with Server(tmp_path, "--no-worker") as server:
+    with InProcess(tmp_path) as server:
         api = server.api
         body(api.get("/v1/models"))
         made = cohortsmith("keys", "create", "--role", "reader", **server.settings)
@@ -54,6 +55,7 @@ def test_revoking_a_key_cuts_its_stream(guarded, revoke):
     assert line["cut"] == "its key was revoked"
 
 
+@pytest.mark.slow
 def test_revoking_a_key_ends_its_upload(guarded, revoke):
     api, key = guarded.api, new_key(guarded, "curator")
 
@@ -70,6 +72,7 @@ def test_revoking_a_key_ends_its_upload(guarded, revoke):
     assert guarded.blobs("datasets") == stored
 
 
+@pytest.mark.slow
 def test_revoking_a_key_withholds_the_answer_that_it_waits_for(guarded, revoke):
     key, job = new_key(guarded, "curator"), start_brief_fit(guarded.api, "awaited")
     with httpx.Client(base_url=guarded.url, headers=bearer(key), trust_env=False) as client:

@@ -50,6 +50,7 @@ def test_streams_are_limited_and_a_client_that_leaves_frees_its_place(guarded):
     body(api.post("/v1/models/m/effects"))
 
 
+@pytest.mark.slow
 def test_a_client_that_stops_reading_loses_its_place(guarded):
     with guarded.api.stream("GET", ENDLESS) as response:
         line = logged(guarded, "request", request_id=response.headers["x-request-id"])

@@ -39,7 +39,8 @@ def shape(route):
 def ask(server, route, key, name="absent"):
     method, path = route.replace("{}", name).split()
     headers = bearer(key) if key else {}
-    return httpx.request(method, server.url + path, headers=headers, trust_env=False, timeout=120)
+    request = httpx.Request(method, server.url + path, headers=headers)
+    return server.api.send(request)  # which, unlike `request`, adds no key of its own
 
 
 @pytest.fixture(scope="module")

@@ -51,6 +51,7 @@ def test_every_setting_exists_and_no_password_is_built_in():
     assert set(re.findall(r"\$\{\w+_PASSWORD(..)", text)) == {":?"}
 
 
+@pytest.mark.slow
 def test_the_compose_commands_make_a_working_installation(tmp_path, postgres):
     new_database(postgres, "cohortsmith")
     with redis_server() as redis:

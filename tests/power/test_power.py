@@ -67,11 +67,13 @@ def test_power_is_that_of_the_t_test(api, simple, treated):
         assert_agrees(point, TTestIndPower().power(0.5, point["n"] / (1 + treated), 0.05, treated))
 
 
+@pytest.mark.slow
 def test_adjustment_removes_the_variance_that_the_covariate_explains(api, simple):
     (point,) = simulate(api, simple, n=80, outcome="y", analysis="adjusted")["power"]
     assert_agrees(point, TTestIndPower().power(0.5 / np.sqrt(1 - 0.6**2), 40, 0.05))
 
 
+@pytest.mark.slow
 def test_power_is_schoenfelds(api, survival):
     result = simulate(api, survival, n=[150, 400])
     assert result["test"] == "log_rank"
@@ -80,6 +82,7 @@ def test_power_is_schoenfelds(api, survival):
         assert_agrees(point, norm.cdf(shift - 1.96) + norm.cdf(-shift - 1.96))
 
 
+@pytest.mark.slow
 def test_trials_are_censored_as_samples_are_and_end_at_the_time(api, survival):
     (point,) = simulate(api, survival, n=200, replicates=200, time=8)["power"]
     arms = pd.concat(api.rows(survival, n=20_000, do={"x": x}) for x in (0, 1))
@@ -88,6 +91,7 @@ def test_trials_are_censored_as_samples_are_and_end_at_the_time(api, survival):
     assert point["events"] / 200 < 1 - (np.exp(-0.8) + np.exp(-0.56)) / 2 - 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["unadjusted", "adjusted"])
 def test_without_an_effect_power_is_the_level(api, simple, survival, analysis):
     same = {"treated": {"x": 0}, "control": {"x": 0}}
@@ -100,6 +104,7 @@ def test_without_an_effect_power_is_the_level(api, simple, survival, analysis):
         assert_agrees(result["power"][0], 0.05, 2000)
 
 
+@pytest.mark.slow
 def test_a_repeated_outcome_loses_its_dropouts(api):
     random = np.random.default_rng(0)
     ids, week = np.divmod(np.arange(900), 3)
@@ -118,6 +123,7 @@ def test_a_repeated_outcome_loses_its_dropouts(api):
     assert_agrees(null, 0.05)
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_result(api, simple):
     asked = {"n": [30, 50, 70], "replicates": 200, "outcome": "y", "given": "z > 0"}
     first, again, other = (simulate(api, simple, seed=seed, **asked) for seed in (1, 1, 2))

@@ -17,9 +17,8 @@ from cohortsmith.model.private.deriving import with_private_past
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.spec.derive import Changes
 from tests.support.private import (
+    ALL_PAIRS,
     DELTA,
-    DESIGNS,
-    GENERATORS,
     SOME_PAIRS,
     design,
     ignore,
@@ -69,8 +68,7 @@ def right_guesses(model, case):
     return right
 
 
-@pytest.mark.parametrize("generator", GENERATORS)
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(("name", "generator"), ALL_PAIRS)
 def test_a_private_fit_hides_its_members(name, generator):
     case = with_canaries(name)
     assert max(right_guesses(case.fit(generator, epsilon=EPSILON), case).values()) <= MOST_RIGHT
@@ -83,6 +81,7 @@ def test_a_fit_with_too_little_noise_is_caught(name, generator):
     assert max(right_guesses(model, case).values()) > MOST_RIGHT
 
 
+@pytest.mark.slow
 def test_an_ordinary_fit_is_caught_and_a_private_g_hides_only_the_covariates():
     case = with_canaries("one time point")
     case = replace(case, study=case.study | {"outcomes": ["change"], "modifiers": []})

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from cohortsmith.privacy.accounting import epsilon_of, rho_for
 from cohortsmith.privacy.mechanisms import Mechanisms
 from tests.privacy.recording import EPSILON, Recording
-from tests.support.private import DELTA, DESIGNS, GENERATORS, design
+from tests.support.private import ALL_PAIRS, DELTA, GENERATORS, design
 
 LEVEL = 1e-10
 
@@ -43,8 +43,7 @@ def audit(recording):
     return rho
 
 
-@pytest.mark.parametrize("generator", GENERATORS)
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(("name", "generator"), ALL_PAIRS)
 def test_the_noise_is_what_was_charged_for(recorded, name, generator):
     assert audit(recorded(name, generator)[0]) > 0.85 * rho_for(EPSILON, DELTA)
 
@@ -55,6 +54,7 @@ class Faint(Recording):
         return given + (honest - given) // 2 if kind == "gaussian" else honest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", GENERATORS)
 def test_the_audit_catches_faint_noise(generator):
     design("visits").fit(generator, recording := Faint())

@@ -11,7 +11,7 @@ from cohortsmith.model.archive import pack
 from cohortsmith.privacy import gradients, tables
 from cohortsmith.privacy.mechanisms import Budget
 from tests.privacy.recording import Recording, Replaying
-from tests.support.private import DESIGNS, GENERATORS, SOME_PAIRS, design
+from tests.support.private import ALL_PAIRS, SOME_PAIRS, design
 
 
 def with_awkward_subject(case, kind):
@@ -51,8 +51,7 @@ def audit(name, generator, recording, stored, kind):
     return shares
 
 
-@pytest.mark.parametrize("generator", GENERATORS)
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(("name", "generator"), ALL_PAIRS)
 @pytest.mark.parametrize("kind", ["extreme", "unreadable"])
 def test_one_more_subject_stays_within_every_sensitivity(recorded, name, generator, kind):
     shares = audit(name, generator, *recorded(name, generator), kind)
@@ -72,6 +71,7 @@ def test_the_audit_catches_an_exact_count(monkeypatch, name, generator):
         leaky_audit(name, generator)
 
 
+@pytest.mark.slow
 def test_the_audit_catches_rows_that_are_clipped_apart(monkeypatch):
     def each_alone(subjects):
         return torch.arange(len(subjects)), torch.zeros_like(subjects)
@@ -81,6 +81,7 @@ def test_the_audit_catches_rows_that_are_clipped_apart(monkeypatch):
         leaky_audit("visits", "neural")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", ["tree", "star"])
 def test_the_audit_catches_tables_that_ignore_the_number_of_visits(monkeypatch, generator):
     honest = tables.conditional

@@ -10,6 +10,8 @@ from tests.support.deriving import derive
 from tests.support.operating import bearer, new_key
 from tests.support.server import Api, Server, body, problem
 
+pytestmark = pytest.mark.slow
+
 PORTAL = "https://portal.example"
 SCOPES = {"mixed@1": "none", "mixed@2": "full", "mixed@3": "covariates_only", "respecified": "full"}
 RELEASES = ["GET samples", "POST samples", "POST margins", "GET effects", "POST effects?format=csv"]

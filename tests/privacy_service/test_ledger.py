@@ -10,6 +10,7 @@ from sqlalchemy import text
 from tests.faults.test_backup import run_documented
 from tests.privacy_service.support import DELTA, ask_fit, budget, fresh_rows, set_budget
 from tests.support import studies
+from tests.support.in_process import InProcess
 from tests.support.operating import events, process_of, registry_of, versions_of, worker_for
 from tests.support.server import Server, body, cohortsmith, problem
 from tests.support.services import new_database
@@ -17,7 +18,9 @@ from tests.support.services import new_database
 MOST_QUEUED = 12
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+@pytest.fixture(
+    scope="module", params=[pytest.param("sqlite", marks=pytest.mark.slow), "postgresql"]
+)
 def idle(request, tmp_path_factory):
     settings = {"max_queued_jobs": MOST_QUEUED}
     if request.param == "postgresql":
@@ -174,6 +177,7 @@ def test_the_audit_and_the_log_hold_budgets_and_charges(idle, api, dataset):
     assert line["rho"] == charged["details"]["rho"] == budget(api, dataset)["spent_rho"]
 
 
+@pytest.mark.slow
 def test_each_attempt_is_charged_or_does_not_run(idle, api):
     roomy, tight = api.upload(fresh_rows()), api.upload(fresh_rows())
     set_budget(api, tight, 1.2)
@@ -199,6 +203,7 @@ def test_each_attempt_is_charged_or_does_not_run(idle, api):
     assert damaged.stdout == f"{jobs[0]['id']} has no charge for attempt 2\n"
 
 
+@pytest.mark.slow
 def test_the_documented_backup_holds_the_ledger(idle, api, dataset, tmp_path, request):
     set_budget(api, dataset, 1)
     body(ask_fit(api, dataset), 202)
@@ -208,6 +213,6 @@ def test_the_documented_backup_holds_the_ledger(idle, api, dataset, tmp_path, re
         settings["database_url"] = new_database(request.getfixturevalue("postgres"))
     run_documented(f"Back up {kind}", tmp_path, idle.settings)
     run_documented(f"Restore {kind}", tmp_path, settings)
-    with Server(tmp_path, "--no-worker", **settings) as restored:
+    with InProcess(tmp_path, **settings) as restored:
         assert budget(restored.api, dataset) == budget(api, dataset)
         problem(ask_fit(restored.api, dataset), 409)

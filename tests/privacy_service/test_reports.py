@@ -35,6 +35,7 @@ def real_shares(distribution):
     return dict(zip(distribution["levels"], distribution["shares"]["real"], strict=True))
 
 
+@pytest.mark.slow
 def test_real_rows_are_compared_as_they_are_and_found_through_the_job(api):
     rows = fresh_rows(400).assign(site=["north", "south", "east", "north"] * 99 + ["rare"] * 4)
     rows.loc[:19, "y"] = np.nan
@@ -66,6 +67,7 @@ def test_real_rows_are_compared_as_they_are_and_found_through_the_job(api):
     assert len(budget(api, again)["charges"]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blank", [False, True])
 def test_visits_and_events_are_compared(api, blank):
     rows = courses.ward(300, seed=11)
@@ -100,6 +102,7 @@ def test_visits_and_events_are_compared(api, blank):
     assert 0 < power_of(api, ref, analysis="adjusted")["events"] < 60
 
 
+@pytest.mark.slow
 def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(server):
     api = server.api
     rows = fresh_rows(200).assign(site=["b", "b", "a", "b", "c"] * 40)
@@ -122,6 +125,7 @@ def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(server):
     assert (specified["dataset"], specified["omitted"]) == (report["dataset"], [])
 
 
+@pytest.mark.slow
 def test_only_the_report_tells_that_a_study_selected_nobody(api):
     study = studies.TINY | {"where": "z > 99"}
     ref = api.fit(fresh_rows(), "nobody", study, privacy=privacy())

@@ -10,7 +10,10 @@ import pytest
 from lifelines import KaplanMeierFitter
 
 from tests.support import studies
+from tests.support.in_process import InProcess
+from tests.support.operating import worker_for
 from tests.support.server import Server, body, problem, wait_until
+from tests.support.shared_server import SERVE
 
 BRIEF = {"max_steps": 40}
 HOSTILE = '"><script>alert(1)</script>'
@@ -18,7 +21,9 @@ HOSTILE = '"><script>alert(1)</script>'
 
 @pytest.fixture(scope="module")
 def automatic(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("reports"), automatic_reports=True) as server:
+    with Server(
+        tmp_path_factory.mktemp("reports"), command=SERVE, automatic_reports=True
+    ) as server:
         yield server.api
 
 
@@ -38,6 +43,7 @@ def report_jobs(api, ref):
     return [job for job in jobs if job["kind"] == "report" and job["request"]["model"] == ref]
 
 
+@pytest.mark.slow
 def test_a_report_follows_its_version_through_life(automatic):
     api, data = automatic, studies.tiny(200)
     data[HOSTILE] = ["only-two"] * 2 + [HOSTILE, "plain"] * 99
@@ -80,7 +86,10 @@ def test_a_report_follows_its_version_through_life(automatic):
 
 
 def test_a_waiting_report_stands_in_the_way_of_nothing(tmp_path):
-    with Server(tmp_path, worker_queues="fits", automatic_reports=True) as server:
+    with (
+        InProcess(tmp_path, worker_queues="fits", automatic_reports=True) as server,
+        worker_for(server),
+    ):
         api = server.api
         dataset = api.upload(studies.tiny())
         ref = api.finish(api.start_fit(dataset, "m", studies.TINY, training=studies.BRIEF))
@@ -103,6 +112,7 @@ def test_a_dose_after_its_dataset_was_deleted(api):
     assert [m["mean"] for m in curve] == pytest.approx([m["mean"] for m in asked], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two-stage", "survival-2", "informative-censoring"])
 def test_benchmark_designs(automatic, name):
     api = automatic
@@ -126,6 +136,7 @@ def test_benchmark_designs(automatic, name):
         assert shown.tolist() == pytest.approx(list(1 - fitter.predict(shown.index)), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_labelled_visits_with_an_outcome_and_competing_events(automatic):
     random, visits = np.random.default_rng(0), np.array(["week 1", "week 2", "week 3"])
     ids, visit = np.divmod(np.arange(600), 3)

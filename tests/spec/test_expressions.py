@@ -129,6 +129,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=1500, derandomize=True, deadline=None, database=None)
 @given(EXPRESSIONS | st.text(max_size=20))
 def test_any_text_has_a_value_for_each_row_or_is_refused(text):

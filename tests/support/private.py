@@ -2,11 +2,13 @@
 
 import io
 from dataclasses import dataclass, replace
+from itertools import cycle, product
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pytest
 import torch
 
 from cohortsmith.frengression import runtime
@@ -167,4 +169,12 @@ DESIGNS = [
     "visits and events",
     "g alone",
 ]
-SOME_PAIRS = list(zip(DESIGNS, GENERATORS * 3, strict=False))
+_EACH_DESIGN_ONCE = list(zip(DESIGNS, cycle(GENERATORS)))
+
+
+def _slow_but_for(quick, pairs):
+    return [pytest.param(*pair, marks=() if pair in quick else pytest.mark.slow) for pair in pairs]
+
+
+ALL_PAIRS = _slow_but_for(_EACH_DESIGN_ONCE[: len(GENERATORS)], product(DESIGNS, GENERATORS))
+SOME_PAIRS = _slow_but_for([("two stages", "star")], _EACH_DESIGN_ONCE)

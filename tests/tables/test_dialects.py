@@ -97,7 +97,9 @@ def draw_file(draw):
     return gzip.compress(content) if draw.random() < 0.1 else content, names, rows, settling
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [*range(15), *(pytest.param(k, marks=pytest.mark.slow) for k in range(15, 60))]
+)
 def test_a_random_dialect_is_read_back_equal(embedded, seed):
     content, names, rows, settling = draw_file(random.Random(seed))
     options = {}

@@ -65,6 +65,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 def test_damaged_files(limited, target):
     for seed in range(40):

@@ -140,6 +140,7 @@ def test_no_copy_outlives_its_request(hasty, scratch):
     wait_until(lambda: not temporary_files(hasty, scratch), "the copy to go", 30)
 
 
+@pytest.mark.slow
 def test_an_interrupted_server_does_not_wait_for_a_read(tmp_path):
     with Server(tmp_path, "--no-worker") as server, hung_upload(server) as (reader, _):
         server.process.send_signal(signal.SIGINT)

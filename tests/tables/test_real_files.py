@@ -37,6 +37,7 @@ def test_time_to_event(read):
     }
 
 
+@pytest.mark.slow
 def test_subject_level_data_from_upload_to_effect(api, read):
     dataset, rows = read("cdisc_adsl.xpt")
     columns = by_name(dataset)
@@ -74,6 +75,7 @@ def test_repeated_ordinal_scores(read):
     assert (kept.height, len(visits), visits.count(1)) == (537, 236, 63)
 
 
+@pytest.mark.slow
 def test_value_labels_from_upload_to_effect(api, read):
     dataset, rows = read("indo_rct.dta")
     assert counts(rows["rx"]) == {"indomethacin": 295, "placebo": 307}

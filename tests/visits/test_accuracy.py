@@ -13,6 +13,8 @@ from tests.support import courses
 from tests.support.deriving import fit_scenario, scenario_rows
 from tests.support.server import body
 
+pytestmark = pytest.mark.slow
+
 
 def risks(rows, n, visits):
     return np.bincount(rows.visit[rows.y == 1], minlength=visits).cumsum() / n
@@ -60,7 +62,6 @@ def test_the_first_survival_setting(followed):
     ("name", "cases"),
     [("survival-2", [(0, {}), (1, {})]), ("survival-3", [(1.2, {"c": 0}), (3.2, {"c": 1})])],
 )
-@pytest.mark.slow
 def test_the_other_survival_settings(api, name, cases):
     ref = fit_scenario(api, name, 6000, "visits=4")
     for x, at in cases:
@@ -76,7 +77,6 @@ def test_the_other_survival_settings(api, name, cases):
         assert ["weak_support" in str(answer["warnings"]) for answer in answers] == [False, True]
 
 
-@pytest.mark.slow
 def test_the_longitudinal_setting(api):
     ref = fit_scenario(api, "longitudinal", 6000)
     rows = api.rows(ref, n=20_000, do={"x": 1}, at={"c": 0})
@@ -131,7 +131,6 @@ def test_the_rows_resemble_the_study(followed, ward_data):
     assert summary(made) == pytest.approx(summary(real), abs=0.035)
 
 
-@pytest.mark.slow
 def test_the_cardiovascular_trial(api):
     real = scenario_rows(api, "cardio-trial", n=9340)
     ref = api.fit(real, "cardio", body(api.get("/v1/benchmarks/cardio-trial"))["study"])

@@ -18,8 +18,8 @@ def assert_mean(values, reported):
     )
 
 
-def test_start_stop_rows_come_back_in_their_layout(followed, ward_data):
-    rows = followed.rows("ward", n=5000)
+def test_start_stop_rows_come_back_in_their_layout(briefly_fitted, ward_data):
+    rows = briefly_fitted.rows("brief-ward", n=5000)
     subjects, last = rows.groupby("patient", sort=False), courses.last_rows(rows)
     assert list(rows.columns) == list(ward_data.columns)
     assert list(rows.dtypes) == list(ward_data.dtypes)
@@ -33,6 +33,7 @@ def test_start_stop_rows_come_back_in_their_layout(followed, ward_data):
     assert last.stop.nunique() > 100, "times are days, not the numbers of intervals"
 
 
+@pytest.mark.slow
 def test_nothing_follows_an_indicator(followed):
     rows = followed.rows("survival-1", n=5000)
     assert (rows.groupby("id").cumcount() == rows.visit).all()
@@ -40,13 +41,17 @@ def test_nothing_follows_an_indicator(followed):
     assert (rows.groupby("id").tail(1).eval("y == 1 or visit == 4")).all()
 
 
-def test_a_slice_holds_the_same_subjects(followed):
-    whole = followed.rows("ward", n=9000).query("patient in ['syn-8191', 'syn-8192', 'syn-8193']")
-    assert followed.rows("ward", n=3, offset=8190).equals(whole.reset_index(drop=True))
+def test_a_slice_holds_the_same_subjects(briefly_fitted):
+    whole = briefly_fitted.rows("brief-ward", n=9000).query(
+        "patient in ['syn-8191', 'syn-8192', 'syn-8193']"
+    )
+    assert briefly_fitted.rows("brief-ward", n=3, offset=8190).equals(whole.reset_index(drop=True))
 
 
-def test_censoring_only_hides(followed):
-    seen, whole = (followed.rows("ward", n=3000, censoring=flag) for flag in (True, False))
+def test_censoring_only_hides(briefly_fitted):
+    seen, whole = (
+        briefly_fitted.rows("brief-ward", n=3000, censoring=flag) for flag in (True, False)
+    )
     columns = ["patient", "day", "arm", "marker", "score"]
     assert len(seen[columns].merge(whole[columns])) == len(seen) < 0.9 * len(whole)
     assert (
@@ -54,18 +59,10 @@ def test_censoring_only_hides(followed):
     ).all()
 
 
-@pytest.mark.parametrize(
-    "request_",
-    [
-        {"do": {"arm": "drug"}},
-        {"do": {"arm": {"rule": "marker > 0"}}, "given": "age > 62"},
-        {"do": {}},
-    ],
-)
-def test_margins_are_true_of_the_rows(followed, request_):
-    rows = followed.rows("ward", n=60_000, censoring=False, **request_)
+def assert_margins_are_true_of_the_rows(api, ref, request_):
+    rows = api.rows(ref, n=60_000, censoring=False, **request_)
     last = courses.last_rows(rows)
-    margins = followed.margins("ward", times=[0, 45.5, 60, 120], quantiles=[0.9], **request_)
+    margins = api.margins(ref, times=[0, 45.5, 60, 120], quantiles=[0.9], **request_)
     assert [(m["outcome"], m["time"]) for m in margins] == [
         ("score", 0),
         ("status", 0),
@@ -83,6 +80,24 @@ def test_margins_are_true_of_the_rows(followed, request_):
             assert scores.quantile(0.9) == pytest.approx(margin["quantiles"]["0.9"], abs=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "request_",
+    [
+        {"do": {"arm": "drug"}},
+        {"do": {"arm": {"rule": "marker > 0"}}, "given": "age > 62"},
+        {"do": {}},
+    ],
+)
+def test_margins_are_true_of_the_rows(followed, request_):
+    assert_margins_are_true_of_the_rows(followed, "ward", request_)
+
+
+def test_margins_are_true_of_the_rows_however_brief_the_fit(briefly_fitted):
+    assert_margins_are_true_of_the_rows(briefly_fitted, "brief-ward", {"do": {"arm": "drug"}})
+
+
+@pytest.mark.slow
 def test_event_measures_are_true_of_the_rows(followed):
     def effect(measure):
         return followed.effects("informative-censoring", measure=measure, times=[6])[0]
@@ -107,6 +122,7 @@ def test_event_measures_are_true_of_the_rows(followed):
     assert (same.time == same.time_on).all()
 
 
+@pytest.mark.slow
 def test_potential_trajectories_outlive_the_factual_one(followed):
     rows = followed.rows("survival-1", n=40_000, censoring=False, potential_outcomes=ARMS)
     for arm, margin in zip(("off", "on"), followed.margins("survival-1", times=[3]), strict=True):
@@ -126,6 +142,7 @@ def test_potential_trajectories_outlive_the_factual_one(followed):
     )
 
 
+@pytest.mark.slow
 def test_potential_outcomes_agree_while_the_treatments_do(followed):
     rows = followed.rows(
         "feedback", n=20_000, potential_outcomes=ARMS, extras=["propensity", "conditional_means"]
@@ -142,6 +159,7 @@ def test_potential_outcomes_agree_while_the_treatments_do(followed):
     assert_mean(rows.y_on_mean[rows.visit == 1], margin)
 
 
+@pytest.mark.slow
 def test_a_query_gives_a_value_for_each_visit(followed):
     rows = followed.get(
         "/v1/models/feedback/samples?n=1&seed=0&columns=x&do.x=1&do.x=0&do.x=0&do.x=1"
@@ -153,6 +171,7 @@ def test_a_query_gives_a_value_for_each_visit(followed):
     assert table.text.splitlines()[1].startswith('"1,0,0,1",y')
 
 
+@pytest.mark.slow
 def test_a_regime_that_hardly_anyone_follows_gets_a_warning(followed):
     def codes(rule):
         answer = body(
@@ -166,6 +185,7 @@ def test_a_regime_that_hardly_anyone_follows_gets_a_warning(followed):
     assert "weak_support" not in codes("z > 0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "fields", "words"),
     [

@@ -11,13 +11,13 @@ from tests.support.server import body
 @pytest.mark.parametrize(
     "name",
     [
-        "cardio-trial",
+        pytest.param("cardio-trial", marks=pytest.mark.slow),
         "feedback",
         "informative-censoring",
-        "longitudinal",
-        "survival-1",
-        "survival-2",
-        "survival-3",
+        pytest.param("longitudinal", marks=pytest.mark.slow),
+        pytest.param("survival-1", marks=pytest.mark.slow),
+        pytest.param("survival-2", marks=pytest.mark.slow),
+        pytest.param("survival-3", marks=pytest.mark.slow),
         "two-stage",
     ],
 )
@@ -44,6 +44,7 @@ def test_the_published_truth_matches_the_simulation(api, name):
         )
 
 
+@pytest.mark.slow
 def test_the_papers_figures(api):
     assert body(api.get("/v1/benchmarks/survival-1?visits=5"))["truth"][-1][
         "estimate"

@@ -101,6 +101,7 @@ def brief_fit(api, rows, study):
     return ref, version["study"], {warning["code"] for warning in version["warnings"]}
 
 
+@pytest.mark.slow
 def test_unsorted_and_irregular_visits_get_a_schedule(api):
     random = np.random.default_rng(0)
     rows = REGULAR.assign(
@@ -114,6 +115,7 @@ def test_unsorted_and_irregular_visits_get_a_schedule(api):
     assert len(made) / 2000 == pytest.approx(len(rows) / 120, abs=0.15)
 
 
+@pytest.mark.slow
 def test_labelled_visits_and_outcomes_that_only_some_record(api):
     rows = REGULAR.assign(
         change=REGULAR.score - REGULAR.groupby("patient").score.transform("first"),
@@ -133,6 +135,7 @@ def test_labelled_visits_and_outcomes_that_only_some_record(api):
     assert api.margins(ref, times=["Day 60"])[0]["time"] == "Day 60"
 
 
+@pytest.mark.slow
 def test_a_time_repeated_on_every_row_with_visits_after_the_event(api):
     died = FINAL.query("status == 'died' and stop < 90").groupby("patient").tail(1)[:5]
     ref, _, codes = brief_fit(api, pd.concat([FINAL, died.assign(day=90)]), TIMED)
@@ -182,6 +185,7 @@ def test_thirty_subjects_with_no_censoring_and_a_time_of_zero(api):
     assert "few_at_risk" in str(answer["warnings"])
 
 
+@pytest.mark.slow
 def test_a_covariate_measured_once_after_treatment_is_no_baseline(api):
     rows = REGULAR.assign(marker=REGULAR.marker.where(REGULAR.day == 30))
     ref, study, _ = brief_fit(api, rows, REPEATED)
@@ -219,6 +223,7 @@ def test_a_flag_with_blanks_on_a_short_and_coarse_schedule_with_a_late_start(api
     assert made.flag.isna().mean() > 0.5
 
 
+@pytest.mark.slow
 def test_actg_175(api):
     real = pd.read_csv(files("lifelines") / "datasets" / "ACTG175.csv")
     covariates = (

@@ -59,6 +59,7 @@ def test_progress_is_live_and_the_stream_ends_with_the_job(server):
     assert problem(api.post(f"{location}/cancel"), 409)["code"] == "job_finished"
 
 
+@pytest.mark.slow
 def test_cancelling_ends_the_process_and_leaves_nothing(server):
     api, stored = server.api, server.blobs("models")
     job = start_long_fit(api, "cancelled")
@@ -72,6 +73,7 @@ def test_cancelling_ends_the_process_and_leaves_nothing(server):
     assert server.blobs("models") == stored
 
 
+@pytest.mark.slow
 def test_an_attempt_that_has_lost_its_job_cannot_make_a_version(server):
     api = server.api
     job = start_long_fit(api, "late")
@@ -99,6 +101,7 @@ def test_an_attempt_that_has_lost_its_job_cannot_make_a_version(server):
     assert not [blob for blob in server.blobs("models") if job["id"] in blob.name]
 
 
+@pytest.mark.slow
 def test_jobs_wait_for_a_worker_and_survive_its_death(tmp_path):
     with Server(tmp_path, "--no-worker", lease_seconds=3, max_attempts=2) as server:
         api = server.api
@@ -142,6 +145,7 @@ def test_jobs_wait_for_a_worker_and_survive_its_death(tmp_path):
         assert len(list(folder.glob("ds_*"))) == 3
 
 
+@pytest.mark.slow
 def test_a_failed_fit_says_why_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     with Server(tmp_path, device="cuda", max_upload_bytes=10_000) as server:
