@@ -13,8 +13,8 @@ from cohortsmith.benchmarks.scenario import Scenario, ScenarioPopulation
 from cohortsmith.frengression import runtime
 from cohortsmith.model.fitted import FittedModel, Population
 from cohortsmith.model.fitting import fit_model
-from cohortsmith.model.sampling import Cohort
-from cohortsmith.model.study import prepare_study
+from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.settings import Settings
 from cohortsmith.spec.queries import EffectsRequest, MarginsRequest, SampleRequest
 from cohortsmith.spec.results import Effect, Margin

@@ -7,7 +7,7 @@ from tempfile import NamedTemporaryFile
 from cohortsmith.benchmarks.binary import WeakOverlap
 from cohortsmith.benchmarks.scenario import ScenarioPopulation
 from cohortsmith.errors import NotFoundError, UnavailableError
-from cohortsmith.model.sampling import Cohort
+from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.jobs import Job
 from cohortsmith.registry.registry import Registry

@@ -4,14 +4,14 @@ import pytest
 import torch
 from scipy.stats import kstest
 
-from cohortsmith.frengression import outcome_fit
+from cohortsmith.frengression import objective
 from cohortsmith.frengression.calibration.build import Calibration, calibrate
+from cohortsmith.frengression.calibration.dependence import Dependence
 from cohortsmith.frengression.calibration.targets import Kept
-from cohortsmith.frengression.calibration.walk import Dependence
-from cohortsmith.frengression.course import scripted
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.simulator import Simulation
-from cohortsmith.frengression.walk import Walk
+from cohortsmith.frengression.simulation.course import scripted
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.frengression.simulation.simulator import ModelSimulator
+from cohortsmith.frengression.simulation.walk import Walk
 from tests.support.engine import fit_simulated
 
 NOISE = Noise(seed=0, block=0, rows=33_000)
@@ -22,8 +22,8 @@ def doses(value):
 
 
 def law_under(model, dose):
-    walk = Walk(model, Simulation(model, model).draw_baseline(NOISE, {}).values, NOISE)
-    walk.assign(0, [0], {0: doses(dose).flatten()})
+    walk = Walk(model, ModelSimulator(model, model).draw_baseline(NOISE, {}).values, NOISE)
+    walk.draw_treatments(0, [0], {0: doses(dose).flatten()})
     return walk.laws(0)[0]
 
 
@@ -43,7 +43,7 @@ def flexible():
 
 @pytest.mark.slow
 def test_the_calibration_term_brings_eta_near_the_normal(flexible, monkeypatch):
-    monkeypatch.setattr(outcome_fit, "CALIBRATION_WEIGHT", 0.0)
+    monkeypatch.setattr(objective, "CALIBRATION_WEIGHT", 0.0)
     without = fit_simulated(rows=1500, max_steps=300)
     with_term, without_term = (
         max(against_normal(law_under(m, x)).statistic for x in (0.3, 1.7))
@@ -62,10 +62,10 @@ def test_tables_and_clones_each_make_f_the_law_of_the_rows_where_the_term_has_no
         Calibration(Dependence(), None, (), ()),
     ):
         assert (
-            kstest(outcomes(Simulation(model, model, calibration, targets), 3.0), of_f).pvalue
+            kstest(outcomes(ModelSimulator(model, model, calibration, targets), 3.0), of_f).pvalue
             > 1e-3
         )
-    assert kstest(outcomes(Simulation(model, model), 3.0), of_f).pvalue < 1e-4
+    assert kstest(outcomes(ModelSimulator(model, model), 3.0), of_f).pvalue < 1e-4
 
 
 def test_f_and_h_increase_in_their_noise_and_invert(flexible):
@@ -77,7 +77,7 @@ def test_f_and_h_increase_in_their_noise_and_invert(flexible):
 
 def test_a_potential_outcome_asks_h_again_under_the_new_treatment(flexible):
     """Reusing eta from the observed dose, as the paper does, carries its confounding along."""
-    simulation = Simulation(flexible, flexible)
+    simulation = ModelSimulator(flexible, flexible)
     z = simulation.draw_baseline(NOISE, {}).values[:, 0]
     low, high = (outcomes(simulation, x) for x in (0.5, 1.5))
     for group in (z < 0.4, (z > 1.2) & (z < 2)):

@@ -5,12 +5,12 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from cohortsmith.frengression import folds
-from cohortsmith.frengression.chain_fit import fit_chain
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.observations import describe_columns
-from cohortsmith.frengression.parents import MOST_PARENTS
-from cohortsmith.frengression.training import Session
+from cohortsmith.frengression.data.training_data import describe_columns
+from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.past.parents import MOST_PARENTS
+from cohortsmith.frengression.past.training import fit_chain
+from cohortsmith.frengression.simulation.noise import Noise
 from tests.support.engine import CPU
 
 
@@ -24,7 +24,7 @@ def fitted(values, context, *, max_steps):
 
 def drawn(values, *, max_steps):
     chain, _ = fitted(values, np.empty((len(values), 0)), max_steps=max_steps)
-    return chain.draw(torch.empty(20_000, 0), Noise(0, 0, 20_000)).values.numpy()
+    return chain.draw(Noise(0, 0, 20_000)).values.numpy()
 
 
 def test_a_binary_link_starts_from_the_logistic_regression():

@@ -7,7 +7,7 @@ import torch
 from scipy.special import expit
 
 from bench import local
-from cohortsmith.frengression.screening import screen
+from cohortsmith.frengression.numerics.screening import screen
 from cohortsmith.spec.study import Study
 
 

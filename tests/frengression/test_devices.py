@@ -3,10 +3,10 @@
 import pytest
 import torch
 
-from cohortsmith.frengression.course import natural
-from cohortsmith.frengression.noise import Noise
 from cohortsmith.frengression.runtime import choose_device
-from cohortsmith.frengression.simulator import Simulation
+from cohortsmith.frengression.simulation.course import natural
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.frengression.simulation.simulator import ModelSimulator
 from tests.support.engine import fit_simulated
 from tests.support.pretend_gpu import GPU, PretendGpu
 
@@ -26,7 +26,7 @@ def test_the_stand_in_catches_a_tensor_left_behind():
 )
 def test_a_model_trained_on_another_device_is_served_on_the_cpu(pre_additive, visits):
     def sample(model):
-        noise, simulation = Noise(0, 0, 64), Simulation(model, model)
+        noise, simulation = Noise(0, 0, 64), ModelSimulator(model, model)
         course = simulation.follow(simulation.draw_baseline(noise, {}), noise, natural)
         return torch.cat([course.outcomes.flatten(), course.end])
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 from scipy import stats
 
-from cohortsmith.frengression import heads
-from cohortsmith.frengression.network import new_network
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.polyline import Polyline
+from cohortsmith.frengression.numerics.network import new_network
+from cohortsmith.frengression.numerics.polyline import Polyline
+from cohortsmith.frengression.past import heads
+from cohortsmith.frengression.simulation.noise import Noise
 
 RANDOM = np.random.default_rng(0)
 

@@ -2,7 +2,7 @@ from functools import cache
 
 import pytest
 
-from cohortsmith.model.archive import pack
+from cohortsmith.model.storage.archive import pack
 from tests.privacy.recording import Recording
 from tests.support.private import design
 

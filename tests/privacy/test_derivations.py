@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cohortsmith.model.deriving import derive_model
+from cohortsmith.model.deriving.changes import derive_model
 from cohortsmith.model.private.deriving import with_private_past
 from cohortsmith.spec.derive import Changes
 from tests.support.deriving import derive

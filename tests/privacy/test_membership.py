@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from cohortsmith.model.deriving import derive_model
+from cohortsmith.model.deriving.changes import derive_model
 from cohortsmith.model.private.deriving import with_private_past
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.spec.derive import Changes

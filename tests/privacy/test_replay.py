@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from cohortsmith.model.archive import pack
+from cohortsmith.model.storage.archive import pack
 from cohortsmith.privacy import gradients, tables
 from cohortsmith.privacy.mechanisms import Budget
 from tests.privacy.recording import Recording, Replaying

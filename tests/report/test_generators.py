@@ -6,13 +6,13 @@ from lifelines import AalenJohansenFitter
 
 from cohortsmith.analysis.report.comparison import compare
 from cohortsmith.analysis.report.subjects import Subjects
-from cohortsmith.model.layout import EventLayout, Field, Layout
+from cohortsmith.model.layout import CohortField, CohortLayout, EventLayout
 
 NAMES = {"a": "covariate", "b": "covariate", "x": "treatment", "y": "outcome"}
 ARMS = {"type": "binary", "levels": [0, 1], "codes": [0, 1]}
-LAYOUT = Layout(
+LAYOUT = CohortLayout(
     fields=[
-        Field(
+        CohortField(
             name=name, role=role, dtype="float64", **ARMS if name == "x" else {"type": "continuous"}
         )
         for name, role in NAMES.items()
@@ -81,7 +81,7 @@ def test_risk_among_competing_events_is_that_of_lifelines():
     random, table = np.random.default_rng(0), draw(300, 0)
     end, status = random.exponential(size=300), random.integers(0, 3, 300)
     ending = [
-        Field(
+        CohortField(
             name="s",
             role="status",
             type="categorical",
@@ -89,10 +89,10 @@ def test_risk_among_competing_events_is_that_of_lifelines():
             levels=[1, 2, 0],
             codes=[0, 1, 2],
         ),
-        Field(name="t", role="time", type="continuous", dtype="float64"),
+        CohortField(name="t", role="time", type="continuous", dtype="float64"),
     ]
     event = EventLayout(status="s", time="t", causes=2, horizon=2)
-    layout = Layout(**dict(LAYOUT) | {"fields": LAYOUT.fields + ending, "event": event})
+    layout = CohortLayout(**dict(LAYOUT) | {"fields": LAYOUT.fields + ending, "event": event})
     group = Subjects(subjects(table).values | {"s": 1.0 * status[:, None], "t": end[:, None]}, end)
     (found,) = compare(layout, None, group).cumulative_incidence
     controls = table[:, 2] == 0

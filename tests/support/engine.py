@@ -3,9 +3,9 @@
 import torch
 
 from cohortsmith.frengression import runtime
-from cohortsmith.frengression.course import Plan
+from cohortsmith.frengression.data.plan import VisitPlan
+from cohortsmith.frengression.data.training_data import FollowUp, TrainingData
 from cohortsmith.frengression.fit import fit_frengression
-from cohortsmith.frengression.observations import FollowUp, Observations
 
 runtime.configure(threads=1)
 CPU = torch.device("cpu")
@@ -24,8 +24,10 @@ def fit_simulated(*, rows, binary=False, visits=1, device=CPU, **options):
     outcomes = torch.stack([y, (y > 2).double()] if binary else [y], 2)
     varying = (0,) * (visits > 1)
     bounds, start = torch.arange(visits + 1).double(), torch.zeros_like(z)
-    data = Observations(
-        plan=Plan(visits, visits * len(varying), len(varying), 1, outcomes.shape[2], (), varying),
+    data = TrainingData(
+        plan=VisitPlan(
+            visits, visits * len(varying), len(varying), 1, outcomes.shape[2], (), varying
+        ),
         modifiers=0,
         baseline=torch.stack([z, flag], 1),
         baseline_kinds=("numeric", "nominal"),

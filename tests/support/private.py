@@ -15,8 +15,8 @@ from cohortsmith.frengression import runtime
 from cohortsmith.model.fitting import fit_model
 from cohortsmith.model.private.declaration import declare_study
 from cohortsmith.model.private.fitting import fit_private_model
-from cohortsmith.model.sampling import Cohort
-from cohortsmith.model.study import prepare_study
+from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.settings import Settings
 from cohortsmith.spec.privacy import PrivacyRequest

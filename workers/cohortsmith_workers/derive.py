@@ -4,16 +4,16 @@ import torch
 
 from cohortsmith import __version__
 from cohortsmith.errors import Notice
-from cohortsmith.frengression.fit import Report
-from cohortsmith.frengression.training import Session
-from cohortsmith.model.archive import pack, unpack
-from cohortsmith.model.deriving import derive_model
+from cohortsmith.frengression.fit import Progress
+from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.model.deriving.changes import derive_model
+from cohortsmith.model.deriving.population import fit_population, read_population
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.population import fit_population, read_population
 from cohortsmith.model.private.deriving import declare_past, with_private_past
 from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
-from cohortsmith.model.study import resolved_study
+from cohortsmith.model.storage.archive import pack, unpack
+from cohortsmith.model.study.preparation import resolved_study
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
@@ -33,7 +33,7 @@ _OF_REPLACED_COVARIATES = (
 
 
 def run_derive(
-    registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Report
+    registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Progress
 ) -> None:
     own = {key: value for key, value in order.items() if key not in ("parent", "dataset")}
     request = DeriveRequest.model_validate(own)

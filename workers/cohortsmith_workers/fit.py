@@ -3,14 +3,14 @@
 import torch
 
 from cohortsmith import __version__
-from cohortsmith.frengression.fit import Report
-from cohortsmith.model.archive import pack
+from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import fit_model
 from cohortsmith.model.private.declaration import declare_study
 from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
-from cohortsmith.model.study import prepare_study
+from cohortsmith.model.storage.archive import pack
+from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
@@ -21,7 +21,7 @@ from cohortsmith.spec.study import FitRequest
 
 
 def run_fit(
-    registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Report
+    registry: Registry, attempt: Attempt, order: Document, device: torch.device, report: Progress
 ) -> None:
     request = FitRequest.model_validate(order)
     report("reading", 0.0)
@@ -42,7 +42,11 @@ def run_fit(
 
 
 def _fit(
-    registry: Registry, request: FitRequest, device: torch.device, lineage: Lineage, report: Report
+    registry: Registry,
+    request: FitRequest,
+    device: torch.device,
+    lineage: Lineage,
+    report: Progress,
 ) -> tuple[FittedModel, VersionContent]:
     dataset, load = registry.datasets.open(request.dataset)
     prepared = prepare_study(
@@ -66,7 +70,7 @@ def _fit_privately(
     request: FitRequest,
     privacy: PrivacyRequest,
     lineage: Lineage,
-    report: Report,
+    report: Progress,
 ) -> tuple[FittedModel, VersionContent]:
     dataset, load = registry.datasets.open(request.dataset)
     declaration = declare_study(

@@ -6,7 +6,7 @@ import torch
 
 from cohortsmith.analysis.power.design import check_trial
 from cohortsmith.analysis.power.simulation import simulate_power
-from cohortsmith.model.archive import unpack
+from cohortsmith.model.storage.archive import unpack
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document

@@ -9,11 +9,11 @@ from cohortsmith.analysis.report.declared import declared_rows
 from cohortsmith.analysis.report.schema import Omission
 from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
-from cohortsmith.model.archive import unpack
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.private.deriving import declare_past
-from cohortsmith.model.selection import FEWEST_SUBJECTS
-from cohortsmith.model.study import prepare_study
+from cohortsmith.model.storage.archive import unpack
+from cohortsmith.model.study.preparation import prepare_study
+from cohortsmith.model.study.selection import FEWEST_SUBJECTS
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document

@@ -5,7 +5,7 @@ import math
 from cohortsmith.analysis.uncertainty import Estimate
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.queries import EffectsRequest
 from cohortsmith.spec.results import DoublyRobust, Effect
 

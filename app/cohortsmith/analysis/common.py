@@ -10,10 +10,10 @@ from cohortsmith.analysis.support import weak_support
 from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import FEW_AT_RISK
-from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.private.fitting import privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.privacy import STATEMENTS
 from cohortsmith.spec.queries import AnalysisRequest
@@ -26,7 +26,7 @@ Request = TypeVar("Request", bound=AnalysisRequest)
 class Entry:
     """One outcome at one visit, or the event by one `tick`. `moment` is `time` as a number."""
 
-    field: Field
+    field: CohortField
     time: float | str | None
     moment: float
     key: tuple[int, int] | None = None
@@ -70,7 +70,7 @@ def chosen_entries(
     return sorted(entries, key=lambda entry: entry.moment)
 
 
-def _moment(layout: Layout, time: Level, timed: bool) -> float:
+def _moment(layout: CohortLayout, time: Level, timed: bool) -> float:
     if layout.visit is None and not timed:
         raise RefusalError("This study has one time point for its outcomes. Leave `times` out.")
     if layout.visit is not None and (visit := layout.by_name[layout.visit]).levels:

@@ -14,15 +14,15 @@ from cohortsmith.analysis.common import (
     for_fitted_margins,
     wanted_by,
 )
-from cohortsmith.analysis.figures import Figure
 from cohortsmith.analysis.integration import Integrator, Results
 from cohortsmith.analysis.risk import hazard_ratio
+from cohortsmith.analysis.statistics import Statistic
 from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate
 from cohortsmith.errors import Faults, InvalidError, Notice
-from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Field, Layout
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.sampling.eligibility import Eligibility
+from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.queries import EffectsRequest, Intervention
 from cohortsmith.spec.results import Effect
 
@@ -30,7 +30,7 @@ _TRANSFORMS = {"ratio": LOG, "hazard_ratio": LOG, "odds_ratio": LOG_ODDS}
 _OF_EVENTS = ("rmst_difference", "hazard_ratio")
 
 # The signs and figures whose sum, on the measure's scale, is an effect.
-Terms = list[tuple[int, Figure]]
+Terms = list[tuple[int, Statistic]]
 
 
 def describe_effects(
@@ -93,7 +93,7 @@ def describe_effects(
     return effects, distinct_warnings(warnings + disagreement(effects))
 
 
-def _usual_outcomes(layout: Layout, request: EffectsRequest) -> list[str]:
+def _usual_outcomes(layout: CohortLayout, request: EffectsRequest) -> list[str]:
     if request.measure in _OF_EVENTS and layout.event:
         return [layout.event.status]
     return (
@@ -104,7 +104,7 @@ def _usual_outcomes(layout: Layout, request: EffectsRequest) -> list[str]:
 
 
 def _check_measure(
-    request: EffectsRequest, outcomes: list[Field], faults: Faults, where: str
+    request: EffectsRequest, outcomes: list[CohortField], faults: Faults, where: str
 ) -> None:
     measure = request.measure
     if (measure == "quantile_difference") != bool(request.quantiles):
@@ -129,7 +129,7 @@ def _check_measure(
 
 
 def _interventions(
-    layout: Layout, request: EffectsRequest, faults: Faults, where: str
+    layout: CohortLayout, request: EffectsRequest, faults: Faults, where: str
 ) -> tuple[list[Intervention], Intervention]:
     """The treated regimes and the control. By default, each arm against the reference."""
     if request.treated is not None and request.control is not None:
@@ -161,7 +161,7 @@ def _terms(
     if entry.key is not None:
         arms = treated.outcomes[entry.key], control.outcomes[entry.key]
         if measure == "quantile_difference":
-            firsts, seconds = (arm.quantile_figures(request.quantiles) for arm in arms)
+            firsts, seconds = (arm.quantile_statistics(request.quantiles) for arm in arms)
             for quantile, first, second in zip(request.quantiles, firsts, seconds, strict=True):
                 yield quantile, [(1, first), (-1, second)]
             return

@@ -11,28 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cohortsmith.analysis.figures import Potential
 from cohortsmith.analysis.risk import Risk
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.chain import Draw
-from cohortsmith.frengression.events import Cumulative, Struck, incidence
-from cohortsmith.frengression.folds import MEMBERS
-from cohortsmith.frengression.laws import Distribution
-from cohortsmith.frengression.noise import EvenNoise, MemberNoise
-from cohortsmith.frengression.variable import features
-from cohortsmith.model.eligibility import Eligibility, regroup
+from cohortsmith.analysis.statistics import PotentialOutcome
+from cohortsmith.frengression.data.variable import features
+from cohortsmith.frengression.debiasing.folds import MEMBERS
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.outcome.distributions import Distribution
+from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.simulation.noise import MemberNoise, SobolNoise
+from cohortsmith.frengression.survival.hazards import CumulativeHazard, DrawnEvent, incidence
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Numbers
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.sampling.eligibility import Eligibility, regroup
+from cohortsmith.model.sampling.regime import Regime
 
-REPLICATES = 8
-_ROWS, _FEWEST_ROWS = 4096, 64
-_MOST_CANDIDATES = 2**16
-_STRATA = 2
-_COLUMNS_A_COST = 24
+REPLICATES = 8  # their spread is the Monte Carlo error
+_ROWS, _FEWEST_ROWS = 4096, 64  # in a replicate; costly models take fewer
+_MOST_CANDIDATES = 2**16  # finds the fewest rows in the rarest group allowed
+_STRATA = 2  # with their mirror images, four draws of each outcome
+_COLUMNS_A_COST = 24  # baseline columns that cost about as much as a visit
 # Cells are cut until none holds more of the event's hazard than about this.
 _FINEST_HAZARD = 0.03
-_MOST_CUTS = 16
+_MOST_CUTS = 16  # bounds the time
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Results:
-    outcomes: dict[tuple[int, int], Potential]
+    outcomes: dict[tuple[int, int], PotentialOutcome]
     risk: Risk | None
     extrapolated: bool
 
@@ -78,7 +78,7 @@ class Integrator:
         # Only whole sets of points are even, so they are no larger than is needed.
         size = min(_ROWS, _power_of_two(int(rows / self.share)))
         noises = (
-            EvenNoise(replicate, block, size, "margins")
+            SobolNoise(replicate, block, size, "margins")
             for block in range(_MOST_CANDIDATES // size)
         )
         return next(regroup(map(self.eligibility.draw, noises), rows))
@@ -120,7 +120,7 @@ class Integrator:
             lower = normal.quantile(strata / (2 * _STRATA))
             tally = _Tally(self.wanted, torch.cat([lower, -lower], 1), self._ticks, self.model)
             subjects = block.take(torch.arange(rows).repeat(MEMBERS))
-            course = simulator.follow_dealt(
+            course = simulator.follow_by_member(
                 subjects, noise, regime.policy, (), tally, margins_alone=self.margins_alone
             )
             outside = outside or regime.is_outside(course.treatments)
@@ -143,13 +143,13 @@ class Integrator:
 
 @dataclass
 class _Tally:
-    """Watches one replicate."""
+    """Adds up the laws of one replicate."""
 
     wanted: Wanted
     nodes: Tensor
     ticks: Tensor
     model: FittedModel
-    outcomes: dict[tuple[int, int], Potential] = field(default_factory=dict)
+    outcomes: dict[tuple[int, int], PotentialOutcome] = field(default_factory=dict)
     chances: list[Tensor] = field(default_factory=list)
     subjects: list[Tensor] = field(default_factory=list)
 
@@ -169,10 +169,8 @@ class _Tally:
         else:
             exact, kept = law.exact_mean(), listed or self.wanted.quantiles
             draws = law.values(self.nodes) if exact is None or kept else self.nodes
-            means, spread = (
-                draws.mean(1) if exact is None else exact,
-                draws if kept else draws[:, :0],
-            )
+            means = draws.mean(1) if exact is None else exact
+            spread = draws if kept else draws[:, :0]
         if listed:
             # Every level of the column, whichever of them this visit has.
             codes = torch.tensor(sorted(listed), dtype=torch.float64)
@@ -183,14 +181,14 @@ class _Tally:
             values = codes
         if values is not None:
             spread = (spread * weights[:, None]).sum(2, keepdim=True)
-        self.outcomes[visit, index] = Potential(
+        self.outcomes[visit, index] = PotentialOutcome(
             means.expand_as(weights).numpy(),
             weights.numpy(),
             spread.numpy(),
             None if values is None else values.numpy(),
         )
 
-    def see_period(self, period: int, hazards: Sequence[Cumulative | Struck]) -> None:
+    def see_period(self, period: int, hazards: Sequence[CumulativeHazard | DrawnEvent]) -> None:
         events = self.model.simulator.model.events
         assert events is not None
         knots = events.knots(period)
@@ -211,9 +209,9 @@ def _power_of_two(most: int) -> int:
     return 1 << most.bit_length() - 1
 
 
-def _joined(parts: list[Potential]) -> Potential:
+def _joined(parts: list[PotentialOutcome]) -> PotentialOutcome:
     means, weights, spread = (
         np.stack(each)
         for each in zip(*((p.means, p.weights, p.spread) for p in parts), strict=True)
     )
-    return Potential(means, weights, spread, parts[0].levels)
+    return PotentialOutcome(means, weights, spread, parts[0].levels)

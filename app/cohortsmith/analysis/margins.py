@@ -16,16 +16,16 @@ from cohortsmith.analysis.common import (
 from cohortsmith.analysis.integration import Integrator, Results
 from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate
 from cohortsmith.errors import Faults, Notice
-from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Field, Layout
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.sampling.eligibility import Eligibility
+from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.queries import Intervention, MarginsRequest
 from cohortsmith.spec.results import Margin
 
-_DEFAULT_DOSES = 9
-_MOST_DEFAULTS = 100
+_DEFAULT_DOSES = 9  # the range in eighths
+_MOST_DEFAULTS = 100  # each is an integration of its own
 
 
 def describe_margins(
@@ -84,7 +84,7 @@ def _describe(
     )
 
 
-def _default_interventions(layout: Layout, faults: Faults, where: str) -> list[Intervention]:
+def _default_interventions(layout: CohortLayout, faults: Faults, where: str) -> list[Intervention]:
     """Every arm, and evenly spaced doses."""
     choices: list[list[Level]] = [
         field.levels or _even_doses(field) for field in layout.of(layout.treatments)
@@ -97,6 +97,6 @@ def _default_interventions(layout: Layout, faults: Faults, where: str) -> list[I
     return [dict(zip(layout.treatments, values, strict=True)) for values in product(*choices)]
 
 
-def _even_doses(field: Field) -> list[Level]:
+def _even_doses(field: CohortField) -> list[Level]:
     assert field.span is not None
     return [float(dose) for dose in np.linspace(field.span[0], field.span[1], _DEFAULT_DOSES)]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from cohortsmith.analysis.figures import Figure
+from cohortsmith.analysis.statistics import Statistic
 from cohortsmith.model.layout import Numbers
 
-_EFRON_NODES = (np.arange(8) + 0.5) / 8
+_EFRON_NODES = (np.arange(8) + 0.5) / 8  # the midpoint rule over a tie's order
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,19 @@ class Risk:
     chances: Numbers
     subjects: Numbers
 
-    def _sum(self, weights: Numbers) -> Figure:
-        figure = Figure.of(float, self.chances[:, :, 0] @ weights)
-        return replace(figure, subjects=weights @ self.subjects)
+    def _sum(self, weights: Numbers) -> Statistic:
+        statistic = Statistic.of(float, self.chances[:, :, 0] @ weights)
+        return replace(statistic, subjects=weights @ self.subjects)
 
-    def by(self, tick: float) -> Figure:
+    def by(self, tick: float) -> Statistic:
         return self._sum((self.ticks[1:] <= tick).astype(np.float64))
 
-    def time_lost(self, tick: float, time: float) -> Figure:
+    def time_lost(self, tick: float, time: float) -> Statistic:
         """The restricted mean survival time is `time` less this."""
         return self._sum((self.ticks[1:] <= tick) * (time - self.moments))
 
 
-def hazard_ratio(treated: Risk, control: Risk, tick: float) -> Figure:
+def hazard_ratio(treated: Risk, control: Risk, tick: float) -> Statistic:
     """The root of the expected score of a Cox model, with Efron's rule for ties."""
     cells = int((treated.ticks[1:] <= tick).sum())
     both = np.stack([treated.chances[..., :cells], control.chances[..., :cells]], 2)
@@ -60,4 +60,4 @@ def hazard_ratio(treated: Risk, control: Risk, tick: float) -> Figure:
             return float("nan")
         return float(np.exp(brentq(score, -30, 30, xtol=1e-12)))
 
-    return Figure.of(solve, both)
+    return Statistic.of(solve, both)

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from cohortsmith.analysis.integration import Integrator
 from cohortsmith.errors import Notice
-from cohortsmith.frengression.course import Course, Treatments, run
-from cohortsmith.frengression.folds import MEMBERS
+from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.walk import Walk
-from cohortsmith.model.regime import Regime
+from cohortsmith.frengression.simulation.course import Course, Treatments, run
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.frengression.simulation.walk import Walk
+from cohortsmith.model.sampling.regime import Regime
 
-_ROWS = 48 * MEMBERS
-_DRAWS = 12
-_FEWEST_FOLLOWERS = 20
-_SMALL_SHARE = 0.1
-_UNUSUAL_SPREADS = 3.5
-_MOST_UNUSUAL = 0.2
+_ROWS = 48 * MEMBERS  # a warning needs only a rough share
+_DRAWS = 12  # of each subject's usual treatment
+_FEWEST_FOLLOWERS = 20  # as few as a fit would refuse
+_SMALL_SHARE = 0.1  # so that a small study's own arms are not warned of
+_UNUSUAL_SPREADS = 3.5  # wide, since the spread comes from few draws
+_MOST_UNUSUAL = 0.2  # any fixed dose is unusual for some
 
 
 class _ComparingWalk(Walk):
@@ -32,7 +32,7 @@ class _ComparingWalk(Walk):
         self.following = torch.ones(noise.rows)
         self.unusual_doses: list[Tensor] = []
 
-    def assign(self, visit: int, due: list[int], forced: Treatments) -> Treatments:
+    def draw_treatments(self, visit: int, due: list[int], forced: Treatments) -> Treatments:
         if forced:
             noise = Noise(0, 0, _DRAWS * self.noise.rows, "usual")
             usual = self.choose(visit, due, {}, self.context(visit).repeat(_DRAWS, 1), noise)
@@ -46,7 +46,7 @@ class _ComparingWalk(Walk):
                 else:
                     agrees &= draws == values
             self.following *= agrees.float().mean(0)
-        return super().assign(visit, due, forced)
+        return super().draw_treatments(visit, due, forced)
 
 
 def weak_support(integrator: Integrator, regime: Regime) -> Iterator[Notice]:

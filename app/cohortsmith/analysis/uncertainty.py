@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy.special import expit, logit, stdtrit
 
-from cohortsmith.analysis.figures import Figure
 from cohortsmith.analysis.integration import REPLICATES, Integrator
-from cohortsmith.frengression import folds
+from cohortsmith.analysis.statistics import Statistic
+from cohortsmith.frengression.debiasing import folds
 from cohortsmith.model.layout import Numbers
 
 
@@ -41,7 +41,7 @@ class Estimate:
 
 
 def estimate(
-    terms: Sequence[tuple[int, Figure]],
+    terms: Sequence[tuple[int, Statistic]],
     transform: Transform,
     level: float,
     integrator: Integrator,
@@ -49,17 +49,17 @@ def estimate(
     extrapolated: bool,
 ) -> Estimate:
     """The signed sum of transformed figures, taken back. Errors follow by the delta method."""
-    centre = sum(sign * transform.forward(figure.value) for sign, figure in terms)
-    weights = np.array([sign * transform.slope(figure.value) for sign, figure in terms])
-    figures = [figure for _, figure in terms]
+    centre = sum(sign * transform.forward(statistic.value) for sign, statistic in terms)
+    weights = np.array([sign * transform.slope(statistic.value) for sign, statistic in terms])
+    statistics = [statistic for _, statistic in terms]
 
-    replicates = weights @ [figure.replicates for figure in figures]
+    replicates = weights @ [statistic.replicates for statistic in statistics]
     # A replicate can lack events altogether, and with them a hazard ratio.
-    replicates = np.nan_to_num(replicates - weights @ [figure.value for figure in figures])
+    replicates = np.nan_to_num(replicates - weights @ [statistic.value for statistic in statistics])
     error, back = float(replicates.std(ddof=1)) / REPLICATES**0.5, transform.back
     interval = None
     if integrator.model.has_intervals and integrator.model.identified and not extrapolated:
-        reach = _reach(weights, figures, level, integrator)
+        reach = _reach(weights, statistics, level, integrator)
         if math.isfinite(reach):
             interval = float(back(centre - reach)), float(back(centre + reach))
     return Estimate(
@@ -67,14 +67,16 @@ def estimate(
     )
 
 
-def _reach(weights: Numbers, figures: list[Figure], level: float, integrator: Integrator) -> float:
+def _reach(
+    weights: Numbers, statistics: list[Statistic], level: float, integrator: Integrator
+) -> float:
     fitted = integrator.model.fitted
     # A cross-fitted correction settles a figure, unless covariates carry the effect on.
     from_held_out = not (fitted.is_pre_additive or fitted.design.has_feedback)
-    members = torch.from_numpy(weights @ [figure.members for figure in figures])
+    members = torch.from_numpy(weights @ [statistic.members for statistic in statistics])
     of_fit = folds.variance_of_mean(members, from_held_out=from_held_out)
     # The baseline is one network, so the members do not show that it too is a sample.
-    subjects = [figure.subjects for figure in figures if figure.subjects is not None]
+    subjects = [statistic.subjects for statistic in statistics if statistic.subjects is not None]
     of_baseline = 0.0
     if subjects:
         of_baseline = float(

@@ -14,8 +14,8 @@ from cohortsmith.api.dependencies import (
     VisibleVersions,
     model_headers,
 )
-from cohortsmith.model.exchange import export_archive, open_archive, refuse_archive
 from cohortsmith.model.private.scope import guarantee_of
+from cohortsmith.model.storage.exchange import export_archive, open_archive, refuse_archive
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import now

@@ -4,8 +4,8 @@ from fastapi import APIRouter, Response
 
 from cohortsmith.api.dependencies import IdempotencyKey, Loaded, LoadedModel, Ref, TheRegistry
 from cohortsmith.errors import ConflictError
-from cohortsmith.model.deriving import check_changes
-from cohortsmith.model.population import read_population
+from cohortsmith.model.deriving.changes import check_changes
+from cohortsmith.model.deriving.population import read_population
 from cohortsmith.model.private.deriving import declare_past, with_private_past
 from cohortsmith.model.private.fitting import fit_to_nobody
 from cohortsmith.model.private.scope import check_private_changes

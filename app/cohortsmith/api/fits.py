@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 
 from cohortsmith.api.dependencies import IdempotencyKey, TheRegistry
 from cohortsmith.model.private.declaration import declare_study
-from cohortsmith.model.study import prepare_study
+from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.jobs import Job
 from cohortsmith.spec.study import FitRequest

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from cachetools import LRUCache, cached
 
 from cohortsmith.api import metrics
-from cohortsmith.model.archive import unpack
 from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.storage.archive import unpack
 from cohortsmith.registry.registry import Registry
 
 # Python's objects around even the smallest model, so that their number is bounded too.

@@ -17,7 +17,7 @@ from cohortsmith.api.exchange import exchange_of
 from cohortsmith.api.query import part_of
 from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import Population
-from cohortsmith.model.sampling import Cohort
+from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.spec.queries import SampleRequest, TableFormat
 from cohortsmith.tables.writing import MEDIA_TYPES, Batches, write_stream
 

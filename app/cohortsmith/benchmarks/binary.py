@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from cohortsmith.benchmarks.one_visit import OneVisit
-from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.simulation.noise import Noise
 
 _RHO = math.tanh(0.5)  # the paper's 2 expit(1) - 1
 

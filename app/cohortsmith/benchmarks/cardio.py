@@ -15,10 +15,10 @@ from cohortsmith.benchmarks.scenario import (
     number,
     subject_id,
 )
-from cohortsmith.frengression.course import Course, Seen, scripted
-from cohortsmith.frengression.events import exponential
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.model.layout import EventLayout, Layout
+from cohortsmith.frengression.simulation.course import Course, Recorded, scripted
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.frengression.survival.hazards import exponential
+from cohortsmith.model.layout import CohortLayout, EventLayout
 from cohortsmith.spec.results import Effect
 
 _MONTHS = tuple(range(0, 61, 6))
@@ -34,7 +34,7 @@ class CardioTrial(Scenario):
 
     name = "cardio-trial"
 
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         baseline = [
             binary("sex", "covariate", ("M", "F")),
             *(binary(name, "covariate") for name in _FLAGS),
@@ -42,7 +42,7 @@ class CardioTrial(Scenario):
             *(number(name, "covariate") for name in _MEASURES),
         ]
         names = [field.name for field in baseline]
-        return Layout(
+        return CohortLayout(
             fields=[
                 subject_id(),
                 number("month", "visit", "int64"),
@@ -131,8 +131,8 @@ class CardioTrial(Scenario):
         )
         return _within_period(now, "mace", 0.00238 * risk.exp())
 
-    def observe(self, course: Course, noise: Noise) -> Seen:
-        seen = Seen.everything(course)
+    def observe(self, course: Course, noise: Noise) -> Recorded:
+        seen = Recorded.everything(course)
         for visit in range(len(_MONTHS)):
             now = Moment(course, noise, visit)
             rate = 0.0006 * (0.3 * (now.z().nan_to_num(8.0) - 8)).exp()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cohortsmith.benchmarks.one_visit import OneVisit
 from cohortsmith.errors import InvalidError
-from cohortsmith.frengression.noise import Noise
+from cohortsmith.frengression.simulation.noise import Noise
 
 
 class _ManyCovariates(OneVisit):

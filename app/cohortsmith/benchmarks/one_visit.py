@@ -6,8 +6,8 @@ from typing import ClassVar
 from torch import Tensor
 
 from cohortsmith.benchmarks.scenario import Moment, Scenario, binary, number
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.model.layout import Layout
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.results import Effect
 
 
@@ -40,13 +40,13 @@ class OneVisit(Scenario):
     def true_mean(self, x: float) -> float:
         """E Y(x), from a formula."""
 
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         names = self.covariate_names()
         fields = [
             (binary if z in self.binary_covariates else number)(z, "covariate") for z in names
         ]
         fields += [(number if self.doses else binary)("x", "treatment"), number("y", "outcome")]
-        return Layout(
+        return CohortLayout(
             fields=fields,
             covariates=names,
             treatments=["x"],

@@ -9,8 +9,8 @@ from pydantic import Field
 from torch import Tensor
 
 from cohortsmith.benchmarks.scenario import Moment, Scenario, binary, number, subject_id
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.model.layout import EventLayout, Layout
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.layout import CohortLayout, EventLayout
 from cohortsmith.spec.results import Effect
 
 
@@ -31,7 +31,7 @@ class Visits(Scenario):
     def baseline(self, noise: Noise) -> Tensor:
         return noise.normal("c", 1).double()
 
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         c, x = ((binary if name in self.binary_columns else number) for name in "cx")
         y = binary("y", "status", (1, 0)) if self.is_survival else number("y", "outcome")
         fields = [
@@ -39,7 +39,7 @@ class Visits(Scenario):
             number("visit", "visit", "int64"),
             c("c", "modifier" if self.has_modifier else "covariate"),
         ]
-        return Layout(
+        return CohortLayout(
             fields=[*fields, number("z", "covariate"), x("x", "treatment"), y],
             covariates=["c"],
             visit_covariates=["z"],
@@ -118,9 +118,9 @@ class TwoStage(Scenario):
 
     name = "two-stage"
 
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         x0, x1 = (binary(name, "treatment") for name in ("x0", "x1"))
-        return Layout(
+        return CohortLayout(
             fields=[
                 number("c", "covariate"),
                 x0,

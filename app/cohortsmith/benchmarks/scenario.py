@@ -9,11 +9,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.chain import Draw
-from cohortsmith.frengression.course import Course, Extra, Plan, Policy, Seen, Treatments, run
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.model.layout import Field, Layout, Role
-from cohortsmith.model.observed import plan_of
+from cohortsmith.frengression.data.plan import VisitPlan
+from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.simulation.course import (
+    Course,
+    Extra,
+    Policy,
+    Recorded,
+    Treatments,
+    run,
+)
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.layout import CohortField, CohortLayout, Role
+from cohortsmith.model.study.tensors import plan_of
 from cohortsmith.spec.base import Level, Request
 from cohortsmith.spec.results import Effect
 from cohortsmith.spec.study import Event, Study
@@ -61,7 +69,7 @@ class Scenario(Request):
     name: ClassVar[str]
 
     @abstractmethod
-    def layout(self) -> Layout: ...
+    def layout(self) -> CohortLayout: ...
 
     @abstractmethod
     def truth(self) -> list[Effect]: ...
@@ -88,8 +96,8 @@ class Scenario(Request):
         """The event's time in this visit's period, or infinity."""
         raise NotImplementedError("this scenario has no event")
 
-    def observe(self, course: Course, noise: Noise) -> Seen:
-        return Seen.everything(course)
+    def observe(self, course: Course, noise: Noise) -> Recorded:
+        return Recorded.everything(course)
 
     def study(self) -> Study:
         layout = self.layout()
@@ -107,21 +115,21 @@ class Scenario(Request):
         )
 
 
-def number(name: str, role: Role, dtype: str = "float64") -> Field:
-    return Field(
+def number(name: str, role: Role, dtype: str = "float64") -> CohortField:
+    return CohortField(
         name=name, role=role, type="integer" if "int" in dtype else "continuous", dtype=dtype
     )
 
 
-def binary(name: str, role: Role, levels: Sequence[Level] = (0, 1)) -> Field:
+def binary(name: str, role: Role, levels: Sequence[Level] = (0, 1)) -> CohortField:
     dtype = "string" if isinstance(levels[0], str) else "int64"
-    return Field(
+    return CohortField(
         name=name, role=role, type="binary", dtype=dtype, levels=list(levels), codes=[0, 1]
     )
 
 
-def subject_id() -> Field:
-    return Field(name="id", role="subject", type="identifier", dtype="int64")
+def subject_id() -> CohortField:
+    return CohortField(name="id", role="subject", type="identifier", dtype="int64")
 
 
 @dataclass(frozen=True)
@@ -135,11 +143,11 @@ class ScenarioPopulation:
         return self
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         return self.scenario.layout()
 
     @cached_property
-    def _plan(self) -> Plan:
+    def _plan(self) -> VisitPlan:
         event, schedule = self.layout.event, self.layout.schedule
         periods = sum(not event.time or start < event.horizon for start in schedule) if event else 0
         return plan_of(self.layout, periods)
@@ -162,7 +170,7 @@ class ScenarioPopulation:
             self._plan, _Walk(self.scenario, Moment(course, noise, 0)), course, policy, extras
         )
 
-    def observe(self, course: Course, noise: Noise) -> Seen:
+    def observe(self, course: Course, noise: Noise) -> Recorded:
         return self.scenario.observe(course, noise)
 
 
@@ -178,24 +186,24 @@ class _Walk:
         none = self.start.baseline[:0]
         return torch.cat([none, *(column[None] for column in columns)]).round(decimals=_DECIMALS).T
 
-    def assign(self, visit: int, due: list[int], forced: Treatments) -> Treatments:
+    def draw_treatments(self, visit: int, due: list[int], forced: Treatments) -> Treatments:
         free = [index for index in due if index not in forced]
         drawn = self._columns(
             [self.scenario.treatment_at(self._now(visit), index) for index in free]
         )
         return {**forced, **dict(zip(free, drawn.T, strict=True))}
 
-    def measure(self, visit: int) -> Tensor:
+    def draw_covariates(self, visit: int) -> Tensor:
         return self._columns(self.scenario.covariates_at(self._now(visit)))
 
-    def respond(self, visit: int, means: Tensor | None) -> Tensor:
+    def draw_outcomes(self, visit: int, means: Tensor | None) -> Tensor:
         if (outcome := self.scenario.outcome_at(self._now(visit))) is None:
             return self._columns(())
         if means is not None:
             means[:, 0] = outcome[1]
         return self._columns(outcome[:1])
 
-    def endure(self, period: int) -> tuple[Tensor, Tensor]:
+    def draw_events(self, period: int) -> tuple[Tensor, Tensor]:
         return self.scenario.end_in(self._now(period)), torch.zeros_like(self.start.course.cause)
 
     def propensities(self, visit: int) -> Tensor:

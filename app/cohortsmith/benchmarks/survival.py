@@ -13,11 +13,11 @@ from torch import Tensor
 
 from cohortsmith.benchmarks.repeated import Visits
 from cohortsmith.benchmarks.scenario import Moment, Scenario, binary, number
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.course import Course, Seen
-from cohortsmith.frengression.events import exponential
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.model.layout import EventLayout, Layout
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.simulation.course import Course, Recorded
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.frengression.survival.hazards import exponential
+from cohortsmith.model.layout import CohortLayout, EventLayout
 from cohortsmith.spec.results import Effect
 
 
@@ -42,8 +42,8 @@ class _Survival(Visits):
 
     def end_in(self, now: Moment) -> Tensor:
         chance = -torch.expm1(-self.rate(now.x(), now.baseline[0]))
-        struck = normal.cdf(self.lifetime_score(now)) < chance
-        return torch.where(struck, float(now.visit), math.inf).double()
+        had_event = normal.cdf(self.lifetime_score(now)) < chance
+        return torch.where(had_event, float(now.visit), math.inf).double()
 
     def true_means(self, x: float) -> list[float]:
         rates = self.rate(torch.tensor(x).double(), torch.tensor([0.0, 1.0]).double())
@@ -125,9 +125,9 @@ class InformativeCensoring(Scenario):
 
     name = "informative-censoring"
 
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         fields = [number("z", "covariate"), binary("x", "treatment"), number("time", "time")]
-        return Layout(
+        return CohortLayout(
             fields=[*fields, binary("y", "status", (1, 0))],
             covariates=["z"],
             treatments=["x"],
@@ -149,11 +149,11 @@ class InformativeCensoring(Scenario):
     def end_in(self, now: Moment) -> Tensor:
         return _in_thousandths(exponential(now.uniform("y")) / self._rate(now.baseline[0], now.x()))
 
-    def observe(self, course: Course, noise: Noise) -> Seen:
+    def observe(self, course: Course, noise: Noise) -> Recorded:
         now = Moment(course, noise, 0)
         rate = 0.12 * (now.baseline[0] * (2 * now.x() - 1)).exp()
         return replace(
-            Seen.everything(course),
+            Recorded.everything(course),
             censored=_in_thousandths(exponential(now.uniform("lost")) / rate),
         )
 

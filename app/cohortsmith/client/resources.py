@@ -6,12 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, Generic, Self, Unpack
 
-from cohortsmith.client.errors import (
-    ApiError,
-    JobFailedError,
-    UnreachableError,
-    WaitTimeoutError,
-)
+from cohortsmith.client.errors import ApiError, JobFailedError, UnreachableError, WaitTimeoutError
 from cohortsmith.client.fields import ReadFields
 from cohortsmith.client.files import Source, readable
 from cohortsmith.client.progress import progress_bar
@@ -106,10 +101,8 @@ class Resources:
 
     def set_budget(self, dataset: str | Dataset, *, epsilon: float, delta: float) -> Budget:
         """Limits all private releases together, past ones included."""
-        route, limit = (
-            path("datasets", id_of(dataset), "budget"),
-            {"epsilon": epsilon, "delta": delta},
-        )
+        route = path("datasets", id_of(dataset), "budget")
+        limit = {"epsilon": epsilon, "delta": delta}
         return self._transport.call(Budget, "PUT", route, body=limit)
 
     def privacy_options(self) -> PrivacyOptions:

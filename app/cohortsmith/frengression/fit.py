@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import folds
-from cohortsmith.frengression.events_fit import fit_events
-from cohortsmith.frengression.instruments import expected_treatments, instruments
+from cohortsmith.frengression.data.training_data import TrainingData, describe_design, rows_by_step
+from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.debiasing.residuals import expected_treatments, treatment_residuals
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.observations import Observations, describe_design, replay
-from cohortsmith.frengression.outcomes_fit import fit_outcomes
-from cohortsmith.frengression.past_fit import fit_baseline, fit_stage, match_first_visit
-from cohortsmith.frengression.training import Session
+from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.outcome.fit import fit_outcomes
+from cohortsmith.frengression.past.fit import fit_baseline, fit_stage, match_first_visit
+from cohortsmith.frengression.survival.fit import fit_events
 
-Report = Callable[[str, float], None]
+Progress = Callable[[str, float], None]
 
 # The usual share of the time.
 _WORK = {
@@ -37,22 +37,22 @@ class Fit:
 
 
 def fit_frengression(
-    data: Observations,
+    data: TrainingData,
     *,
     seed: int,
     device: torch.device,
     pre_additive: bool = False,
     max_steps: int = 4000,
-    report: Report = lambda stage, done: None,
+    report: Progress = lambda stage, done: None,
 ) -> Fit:
     generator = torch.Generator().manual_seed(seed)
     sessions = _Sessions(data, Session(generator, device, max_steps, lambda done: None), report)
     groups, design = folds.assign_groups(_strata(data), generator), describe_design(data)
-    held_out, seen = folds.held_out_by_member(groups), replay(design, data)
+    held_out, seen = folds.held_out_by_member(groups), rows_by_step(design, data)
 
     baseline = fit_baseline(design.baseline, data.baseline, groups, seed, sessions("baseline"))
     first, *later = (
-        fit_stage(data, seen, number, groups, sessions)
+        fit_stage(design, data, seen, number, groups, sessions)
         for number in range(min(data.plan.visits, 2))
     )
     stages = (match_first_visit(design, baseline, first, seed), *later)
@@ -61,7 +61,7 @@ def fit_frengression(
     if data.follow_up:
         rows = seen["events", 0]
         events = fit_events(
-            data.follow_up, rows, instruments(rows, expected), groups, sessions("events")
+            data.follow_up, rows, treatment_residuals(rows, expected), groups, sessions("events")
         )
         model = replace(model, events=events)
     if data.plan.outcomes:
@@ -82,7 +82,7 @@ def fit_frengression(
 class _Sessions:
     """Hands each part of the work the next stretch of the progress."""
 
-    def __init__(self, data: Observations, session: Session, report: Report) -> None:
+    def __init__(self, data: TrainingData, session: Session, report: Progress) -> None:
         self._session, self._report, self._done = session, report, 0.0
         self._work = _WORK | {
             "covariates": _WORK["covariates"] * bool(data.plan.covariates),
@@ -100,7 +100,7 @@ class _Sessions:
         return session.stage(start, self._done)
 
 
-def _strata(data: Observations) -> Tensor:
+def _strata(data: TrainingData) -> Tensor:
     """Arms, and within them whether the last outcomes were seen. Never the outcomes' values."""
     arms = [k for k, kind in enumerate(data.treatment_kinds) if kind == "nominal"]
     keys = [data.treatments[0][:, arms].nan_to_num(-1), data.outcomes[-1].isnan().double()]

@@ -1,15 +1,17 @@
-"""The parts of a fitted frengression."""
+"""A fitted frengression: φ = (g, f, h) in the paper's section 2.3."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from cohortsmith.frengression.chain import Chain
-from cohortsmith.frengression.events import Events
-from cohortsmith.frengression.history import Design
-from cohortsmith.frengression.outcome import Outcome
-
-ATTENDED, SKIPPED, GONE = 0.0, 1.0, 2.0
+from cohortsmith.frengression.data.history import FeatureDesign
+from cohortsmith.frengression.data.plan import VISIT_STEPS, Step
+from cohortsmith.frengression.outcome.conditional import Outcome
+from cohortsmith.frengression.past.chain import Chain
+from cohortsmith.frengression.past.generator import Past
+from cohortsmith.frengression.survival.hazards import Events
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,22 @@ class Stage:
     noise_factor: Tensor
     missingness: Chain
 
+    @staticmethod
+    def of_chains(
+        chains: Mapping[Step, Chain],
+        outcomes: tuple[Outcome | float, ...],
+        factor: Tensor | None = None,
+    ) -> "Stage":
+        attendance, early, covariates, late, missingness = (chains[step] for step in VISIT_STEPS)
+        factor = torch.eye(len(outcomes)) if factor is None else factor
+        return Stage(attendance, early, covariates, late, outcomes, factor, missingness)
+
+    @property
+    def chains(self) -> dict[Step, Chain]:
+        """By step. That of the outcomes says which are missing."""
+        drawn = (self.attendance, self.early, self.covariates, self.late, self.missingness)
+        return dict(zip(VISIT_STEPS, drawn, strict=True))
+
 
 @dataclass(frozen=True)
 class Frengression:
@@ -36,11 +54,16 @@ class Frengression:
     `measured` [visits, outcomes] is false where the study does not record an outcome.
     """
 
-    design: Design
+    design: FeatureDesign
     baseline: Chain
     stages: tuple[Stage, ...]
     measured: Tensor
     events: Events | None
+
+    @property
+    def g(self) -> Past:
+        chains = tuple((stage.early, stage.covariates, stage.late) for stage in self.stages)
+        return Past(self.design, self.baseline, chains)
 
     @property
     def is_pre_additive(self) -> bool:
@@ -49,22 +72,6 @@ class Frengression:
 
     def stage(self, visit: int) -> Stage:
         return self.stages[min(visit, 1)]
-
-    def assignment(self, visit: int, due: list[int]) -> Chain:
-        stage = self.stage(visit)
-        return stage.early if due[0] in self.design.plan.early else stage.late
-
-    def propensities(self, visit: int, context: Tensor) -> Tensor:
-        """[rows, arms] of the one treatment. A stage need not have every arm."""
-        chain, arms = self.assignment(visit, [0]), self.design.treatments[0].atoms
-        shares = (
-            chain.first_shares(context, visit) if chain.links else arms.new_ones(len(context), 1)
-        )
-        return shares @ (chain.variables[0].atoms[:, None] == arms).double()
-
-    def covariates_due(self, visit: int) -> list[int]:
-        design = self.design
-        return list(design.repeated_covariates if visit else range(len(design.covariates)))
 
     def outcome(self, visit: int, index: int) -> Outcome | float | None:
         return self.stage(visit).outcomes[index] if self.measured[visit, index] else None

@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Protocol
 
 from cohortsmith.frengression.calibration.build import Calibration
-from cohortsmith.frengression.course import Simulator
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.simulator import Simulation
-from cohortsmith.model.layout import Layout
-from cohortsmith.model.margins import margin_targets, with_margins
+from cohortsmith.frengression.simulation.course import Simulator
+from cohortsmith.frengression.simulation.simulator import ModelSimulator
+from cohortsmith.model.deriving.margins import margin_targets, with_margins
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.privacy import PrivacyRequest
@@ -18,7 +18,7 @@ from cohortsmith.spec.privacy import PrivacyRequest
 
 class Population(Protocol):
     @property
-    def layout(self) -> Layout: ...
+    def layout(self) -> CohortLayout: ...
 
     @property
     def simulator(self) -> Simulator: ...
@@ -38,7 +38,7 @@ class PrivatePast:
     """A `model` of g alone, and the ordinary fit's layout whose covariates it has `replaced`."""
 
     model: "FittedModel"
-    replaced: Layout
+    replaced: CohortLayout
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class FittedModel:
     With `privacy`, all that was fitted is private, `subjects` included.
     """
 
-    columns: Layout
+    columns: CohortLayout
     fitted: Frengression
     calibration: Calibration | None
     subjects: int
@@ -75,17 +75,17 @@ class FittedModel:
         )
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> CohortLayout:
         events = (self.derivation.model if self.derivation else self.fitted).events
         return with_margins(self.columns, self.changes, events)
 
     @cached_property
-    def simulator(self) -> Simulation:
+    def simulator(self) -> ModelSimulator:
         model, calibration = self.fitted, self.calibration
         if self.derivation:
             model, calibration = self.derivation.model, self.derivation.calibration
         fitted = replace(self.fitted, events=model.events)
-        return Simulation(
+        return ModelSimulator(
             model, fitted, calibration, margin_targets(self.columns, fitted, self.changes)
         )
 

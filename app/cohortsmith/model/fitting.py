@@ -6,34 +6,34 @@ import torch
 
 from cohortsmith.errors import InvalidError, Notice
 from cohortsmith.frengression.calibration.build import calibrate
-from cohortsmith.frengression.calibration.walk import Dependence
-from cohortsmith.frengression.course import natural
-from cohortsmith.frengression.fit import Report, fit_frengression
-from cohortsmith.frengression.noise import Noise
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.calibration.dependence import Dependence
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.fit import Progress, fit_frengression
+from cohortsmith.frengression.simulation.course import natural
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.deriving.margins import margin_targets
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Field
-from cohortsmith.model.margins import margin_targets
-from cohortsmith.model.observed import observations
+from cohortsmith.model.layout import CohortField
 from cohortsmith.model.overlap import overlap_warnings
 from cohortsmith.model.robust.weighting import robust_means
-from cohortsmith.model.study import Prepared
+from cohortsmith.model.study.preparation import PreparedStudy
+from cohortsmith.model.study.tensors import training_data
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.study import Training
 
-FEW_AT_RISK = 10
+FEW_AT_RISK = 10  # where Kaplan-Meier curves are commonly cut off
 
 
 def fit_model(
-    prepared: Prepared,
+    prepared: PreparedStudy,
     training: Training,
     *,
     seed: int,
     device: torch.device,
-    report: Report,
+    report: Progress,
 ) -> tuple[FittedModel, list[Notice]]:
     """The model is on the CPU, wherever it was trained."""
-    layout, data = prepared.layout, observations(prepared)
+    layout, data = prepared.layout, training_data(prepared)
     fit = fit_frengression(
         data,
         seed=seed,
@@ -65,7 +65,7 @@ def fit_model(
     return model, warnings
 
 
-def note_listed_values(fields: list[Field], variables: Sequence[Variable]) -> None:
+def note_listed_values(fields: list[CohortField], variables: Sequence[Variable]) -> None:
     for field, variable in zip(fields, variables, strict=True):
         if field.role == "modifier" and field.levels is None:
             listed = variable.atoms[~variable.atoms.isnan()].tolist()

@@ -9,19 +9,23 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.course import Course
-from cohortsmith.model.layout import Field, Layout
+from cohortsmith.frengression.simulation.course import Course
+from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.tables.evaluation import TIME, Compiled, compile_expression, split_lag
 
 
 @dataclass(frozen=True)
 class Formula:
-    layout: Layout
+    layout: CohortLayout
     compiled: Compiled
 
     @staticmethod
     def check(
-        text: str, layout: Layout, present: list[Field], past: list[Field], what: str
+        text: str,
+        layout: CohortLayout,
+        present: list[CohortField],
+        past: list[CohortField],
+        what: str,
     ) -> "Formula":
         """It may name the `present` columns, lag those and the `past` ones, and use `time`."""
         present = [*present, *layout.with_role("visit")]
@@ -48,7 +52,7 @@ class Formula:
                 )
         return self.compiled.evaluate(pl.DataFrame(columns), rows)
 
-    def _column(self, field: Field, course: Course, visit: int) -> pl.Series:
+    def _column(self, field: CohortField, course: Course, visit: int) -> pl.Series:
         if field.role != "constant" and field.levels is None and field.type != "date":
             # A dose that was set, or a chosen margin, need not fit the column's own storage.
             field = field.model_copy(update={"dtype": "float64"})
@@ -59,7 +63,7 @@ class Formula:
         return pl.repeat(before, len(series), eager=True).cast(series.dtype)
 
 
-def column_at(layout: Layout, field: Field, course: Course, visit: int) -> pa.Array:
+def column_at(layout: CohortLayout, field: CohortField, course: Course, visit: int) -> pa.Array:
     """The last value seen by this visit."""
     rows = len(course.baseline)
     if field.role == "constant":
@@ -74,7 +78,7 @@ def column_at(layout: Layout, field: Field, course: Course, visit: int) -> pa.Ar
     return field.decode(values.numpy())
 
 
-def course_values(layout: Layout, field: Field, course: Course) -> Tensor:
+def course_values(layout: CohortLayout, field: CohortField, course: Course) -> Tensor:
     """[visits, rows] of a covariate, a treatment or an outcome."""
     if field.name in layout.covariates:
         return course.baseline[:, layout.covariates.index(field.name)].expand(

@@ -33,7 +33,7 @@ _SECONDS_A_DAY = 86_400
 _FURTHEST_RANGES = 100
 
 
-class Field(BaseModel):
+class CohortField(BaseModel):
     """One column. `codes` are the numbers that stand for `levels`; a reference level is first.
 
     Otherwise values stand for themselves, dates as days and timestamps as seconds since 1970.
@@ -192,7 +192,7 @@ class EventLayout(BaseModel):
     thin_after: float = 0.0
 
 
-class Layout(BaseModel):
+class CohortLayout(BaseModel):
     """`fields` are in the upload's order. The name lists are in the method's order.
 
     `covariates` are drawn before anything else, and `visit_covariates` at the first visit or, if
@@ -201,7 +201,7 @@ class Layout(BaseModel):
     (visit, treatment, code) that does not.
     """
 
-    fields: list[Field]
+    fields: list[CohortField]
     covariates: list[str]
     treatments: list[str]
     outcomes: list[str]
@@ -217,10 +217,10 @@ class Layout(BaseModel):
     event: EventLayout | None = None
 
     @cached_property
-    def by_name(self) -> dict[str, Field]:
+    def by_name(self) -> dict[str, CohortField]:
         return {field.name: field for field in self.fields}
 
-    def of(self, names: Sequence[str]) -> list[Field]:
+    def of(self, names: Sequence[str]) -> list[CohortField]:
         return [self.by_name[name] for name in names]
 
     @property
@@ -234,5 +234,5 @@ class Layout(BaseModel):
         label = self.by_name[self.visit].label(self.schedule[visit])
         return label if isinstance(label, str) else float(label)
 
-    def with_role(self, *roles: Role) -> list[Field]:
+    def with_role(self, *roles: Role) -> list[CohortField]:
         return [field for field in self.fields if field.role in roles]

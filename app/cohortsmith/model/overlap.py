@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from cohortsmith.errors import Notice
+from cohortsmith.frengression.data.plan import ATTENDED
+from cohortsmith.frengression.data.training_data import TrainingData
+from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.fit import Fit
-from cohortsmith.frengression.model import ATTENDED
-from cohortsmith.frengression.observations import Observations
-from cohortsmith.frengression.variable import Variable
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import CohortLayout
 
-_LEAST_UNEXPLAINED = 0.05
-_RARE = 0.1
-_MOST_RARELY_TREATED = 0.25
+_LEAST_UNEXPLAINED = 0.05  # of a treatment's variance; it inflates the effect's twentyfold
+# Overlap is poor where over a quarter of subjects have a tenth of the usual chance of some arm.
+RARE, MOST_RARELY_TREATED = 0.1, 0.25
 # A covariate is named if, by itself, it explains this much of what they all do.
 _CHIEF_SHARE = 0.7
-_MOST_COMPARED = 50_000
+_MOST_COMPARED = 50_000  # enough for a share of variance
 
 
-def overlap_warnings(layout: Layout, data: Observations, fit: Fit) -> Iterator[Notice]:
+def overlap_warnings(layout: CohortLayout, data: TrainingData, fit: Fit) -> Iterator[Notice]:
     # Later decisions may follow from the first, as when nobody stops; regimes are checked then.
     decided = (data.attendance[0] == ATTENDED).nonzero()[:, 0]
     for index, (field, variable) in enumerate(
@@ -49,7 +49,7 @@ def overlap_warnings(layout: Layout, data: Observations, fit: Fit) -> Iterator[N
                 "are given. Leave out any covariate that encodes the treatment."
             )
             yield Notice(code="treatment_determined", detail=detail)
-        elif field.levels and (rare := _rarely_treated(variable, expected)) > _MOST_RARELY_TREATED:
+        elif field.levels and (rare := _rarely_treated(variable, expected)) > MOST_RARELY_TREATED:
             cause = f", chiefly because of {chief!r}" if chief else ""
             detail = (
                 f"{rare:.0%} of subjects are very unlikely to get some arm of {field.name!r}"
@@ -77,4 +77,4 @@ def _rarely_treated(variable: Variable, expected: Tensor) -> float:
     chances = expected / 2 + shares[-expected.shape[1] :]
     if len(shares) == 2:
         chances = torch.cat([1 - chances, chances], 1)
-    return float((chances < _RARE * shares).any(1).float().mean())
+    return float((chances < RARE * shares).any(1).float().mean())

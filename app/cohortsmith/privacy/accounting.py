@@ -9,7 +9,7 @@ from opendp.mod import OpenDPException, enable_features
 
 enable_features("contrib")
 
-_BISECTIONS = 40
+_BISECTIONS = 40  # gives rho to about ten digits
 
 
 @cache

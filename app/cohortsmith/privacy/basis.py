@@ -1,7 +1,7 @@
 """The features on which a private network is trained, and the way back to its weights.
 
 Noise grows with every weight that is trained, so the hidden layer is fixed: each of its units
-bends one input, or the sum of two. Training moves the output layer and the skip path.
+is a smooth hinge in one input or a sum of two. Training moves the output layer and the skip path.
 """
 
 import math
@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, silu
 
-from cohortsmith.frengression.network import Network, new_network
-from cohortsmith.frengression.outcome import Inputs
+from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.numerics.network import Network, new_network
 
-_STEEPNESS = 2.0
-_FEWEST_VALUES_TO_BEND = 6
-_MOST_BENT = 120
-# From the poorest hidden layer to the richest: each input's knots, and whether pairs are bent.
+_STEEPNESS = 2.0  # a hinge then turns over about one standard deviation
+_FEWEST_VALUES_TO_CURVE = 6  # with fewer, hinges repeat the linear term
+_MOST_CURVED = 120  # each term adds noise to all the others
+# From the poorest hidden layer to the richest: each input's knots, and whether pairs have any.
 _LAYERS = (((), False), ((0.0,), False), ((0.0, -1.0, 1.0), False), ((0.0, -1.0, 1.0), True))
 # A term is left out if those before it leave less of its variance than this.
-_LEAST_NEW, _LEAST_NEW_IF_BENT = 0.05, 0.003
-_RIDGE = 0.002
+_LEAST_NEW, _LEAST_NEW_IF_CURVED = 0.05, 0.003
+_RIDGE = 0.002  # keeps whitening from magnifying a term that is nearly redundant
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ REFINEMENT = Role(0.5, 0.1)
 
 def roles_of(inputs: Inputs) -> list[Role]:
     """Of the columns of `for_association`."""
-    treatments = inputs.leading - inputs.past.shape[2]
+    treatments = inputs.unpenalised - inputs.past.shape[2]
     return [
         *[TREATMENT] * treatments,
         *[TIME] * inputs.times,
@@ -58,9 +58,9 @@ def roles_of(inputs: Inputs) -> list[Role]:
 
 @dataclass(frozen=True)
 class Terms:
-    """Each is the input in `columns` plus any earlier one in `partners`, bent at its knot.
+    """Each is the input in `columns` plus any earlier one in `partners`, hinged at its knot.
 
-    A knot of NaN means no bend. Column -1 is the constant 1, and partner -1 is none.
+    A knot of NaN means no hinge. Column -1 is the constant 1, and partner -1 is none.
     """
 
     columns: Tensor
@@ -68,9 +68,9 @@ class Terms:
     knots: Tensor
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        values, bent = pad(inputs, (0, 1), value=1.0)[:, self.columns], ~self.knots.isnan()
-        sums = values[:, bent] + pad(inputs, (0, 1))[:, self.partners[bent]]
-        values[:, bent] = silu(_STEEPNESS * (sums - self.knots[bent]))
+        values, nonlinear = pad(inputs, (0, 1), value=1.0)[:, self.columns], ~self.knots.isnan()
+        sums = values[:, nonlinear] + pad(inputs, (0, 1))[:, self.partners[nonlinear]]
+        values[:, nonlinear] = silu(_STEEPNESS * (sums - self.knots[nonlinear]))
         return values.double()
 
     def take(self, chosen: Tensor) -> "Terms":
@@ -94,33 +94,33 @@ class Basis:
         return torch.searchsorted(self.terms.columns, reads)
 
 
-def bases(sketched: Tensor, roles: list[Role]) -> Iterator[Basis]:
-    """Ever richer. Their features are uncorrelated, with variance 1, among `sketched` inputs."""
+def bases(surrogate: Tensor, roles: list[Role]) -> Iterator[Basis]:
+    """Ever richer. Their features are uncorrelated, with variance 1, among `surrogate` inputs."""
     curved = [
         column
         for column, role in enumerate(roles)
         if role in (TREATMENT, COVARIATE)
-        and len(sketched[:256, column].unique()) >= _FEWEST_VALUES_TO_BEND
+        and len(surrogate[:256, column].unique()) >= _FEWEST_VALUES_TO_CURVE
     ]
     for knots, paired in _LAYERS[: None if curved else 1]:
         listed = [(-1, -1, math.nan, INTERCEPT)]
         for column, role in enumerate(roles):
             listed.append((column, -1, math.nan, role))
-            bent = COVARIATE if role == TREATMENT else REFINEMENT
-            listed += [(column, -1, knot, bent) for knot in knots if column in curved]
+            nonlinear = COVARIATE if role == TREATMENT else REFINEMENT
+            listed += [(column, -1, knot, nonlinear) for knot in knots if column in curved]
             if paired and column in curved:
                 earlier = (k for k in curved if k < column and roles[k] == COVARIATE)
                 listed += [(column, partner, 0.0, REFINEMENT) for partner in earlier]
-        if len(listed) - len(roles) > _MOST_BENT:
+        if len(listed) - len(roles) > _MOST_CURVED:
             return
         *parts, kinds = zip(*listed, strict=True)
-        yield _whitened(Terms(*map(torch.tensor, parts)), kinds, sketched)
+        yield _whitened(Terms(*map(torch.tensor, parts)), kinds, surrogate)
 
 
-def _whitened(terms: Terms, roles: tuple[Role, ...], sketched: Tensor) -> Basis:
-    values = terms(sketched)
+def _whitened(terms: Terms, roles: tuple[Role, ...], surrogate: Tensor) -> Basis:
+    values = terms(surrogate)
     moments = values.T @ values / len(values)
-    kept = _independent(moments, torch.where(terms.knots.isnan(), _LEAST_NEW, _LEAST_NEW_IF_BENT))
+    kept = _independent(moments, torch.where(terms.knots.isnan(), _LEAST_NEW, _LEAST_NEW_IF_CURVED))
     ridge = _RIDGE * (terms.columns[kept] >= 0)
     factor = torch.linalg.cholesky(moments[kept][:, kept] + ridge.diag(), upper=True)
     emphasis, priors = torch.tensor([[r.emphasis, r.prior] for r in roles]).double()[kept].T
@@ -165,8 +165,8 @@ class Readout:
 
     def network(self, width: int, outputs: int, places: list[tuple[int, int]]) -> Network:
         """`places` has the unit and the output at which each of this one's outputs appears."""
-        bent, slopes = ~self.terms.knots.isnan(), self.slopes(width)
-        terms, count = self.terms.take(bent), int(bent.sum())
+        nonlinear, slopes = ~self.terms.knots.isnan(), self.slopes(width)
+        terms, count = self.terms.take(nonlinear), int(nonlinear.sum())
         network = new_network(places[-1][0] + 1, (width, max(1, count), outputs), torch.Generator())
         network.weights.zero_()
         skip, hidden, hidden_bias, last, last_bias = network.parts
@@ -175,6 +175,6 @@ class Readout:
         hidden_bias[:, 0, :count] = -_STEEPNESS * terms.knots
         for k, (unit, output) in enumerate(places):
             skip[unit, :, output] = slopes[:, k]
-            last[unit, :count, output] = self.weights[bent, k].float()
+            last[unit, :count, output] = self.weights[nonlinear, k].float()
             last_bias[unit, 0, output] = self.weights[0, k]
         return network

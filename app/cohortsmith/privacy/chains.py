@@ -1,4 +1,4 @@
-"""Fits a chain of conditionals: to real rows with noise, or to made-up rows without."""
+"""Fits a chain of conditionals: to real rows with noise, or to surrogate rows without."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import heads
-from cohortsmith.frengression.chain import Chain, encode_all, lay_out
-from cohortsmith.frengression.network import new_network
-from cohortsmith.frengression.observations import Rows
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.data.training_data import StepRows
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.past.chain import Chain, encode_all
 from cohortsmith.privacy.basis import COVARIATE, Role, roles_of
 from cohortsmith.privacy.descent import Allowance, Problem, train_openly, train_privately
 from cohortsmith.privacy.scores import Latent, States, Target
@@ -24,35 +22,32 @@ class ChainRows:
     context: Tensor
     subjects: Tensor
     roles: list[Role]
-    leading: int = 0
+    unpenalised: int = 0
 
     @staticmethod
     def of_baseline(values: Tensor) -> "ChainRows":
         return ChainRows(values, torch.empty(len(values), 0), torch.arange(len(values)), [])
 
     @staticmethod
-    def of_step(rows: Rows, values: Tensor) -> "ChainRows":
+    def of_step(rows: StepRows, values: Tensor) -> "ChainRows":
         inputs = rows.inputs
         return ChainRows(
-            rows.of(values), rows.context, rows.subjects, roles_of(inputs), inputs.leading
+            rows.of(values), rows.context, rows.subjects, roles_of(inputs), inputs.unpenalised
         )
 
 
 def fit_chain(
-    variables: Sequence[Variable], sketched: ChainRows, real: tuple[ChainRows, Allowance] | None
+    variables: Sequence[Variable], surrogate: ChainRows, real: tuple[ChainRows, Allowance] | None
 ) -> Chain:
-    """Without `real` rows, it learns the sketch."""
-    context, links = len(sketched.roles), lay_out(variables, len(sketched.roles))
-    width = links[-1].stop if links else context
-    outputs = max([heads.MIXTURE_OUTPUTS, *(variable.states for variable in variables)])
-    blank = new_network(0, (width, 1, outputs), torch.Generator())
-    chain = Chain(tuple(variables), context, 1, blank, sketched.leading)
-    if not links:
+    """Without `real` rows, it learns the surrogate ones."""
+    chain = Chain.blank(variables, len(surrogate.roles), 1, (1,), surrogate.unpenalised)
+    context, (width, _, outputs) = chain.context, chain.network.sizes
+    if not chain.links:
         return chain
-    rows = real[0] if real else sketched
+    rows = real[0] if real else surrogate
     (inputs, targets), roles = _encode(chain, rows), [COVARIATE] * (width - context)
-    guide = _encode(chain, sketched)[0] if real else inputs
-    problem = Problem(inputs, rows.subjects, guide, sketched.roles + roles, targets)
+    guide = _encode(chain, surrogate)[0] if real else inputs
+    problem = Problem(inputs, rows.subjects, guide, surrogate.roles + roles, targets)
     readout = train_privately(problem, real[1]) if real else train_openly(problem)
     # A lone output is the logit of the second of two states.
     places = [

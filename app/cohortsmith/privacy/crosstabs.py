@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.numerics import normal
 from cohortsmith.privacy.marginals import complete, missing_share
 from cohortsmith.privacy.mechanisms import Budget
 
-_SCORE_UNIT = 16
+_SCORE_UNIT = 16  # the mechanism takes whole numbers, so misfits are in sixteenths
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Trains a network's outputs by a fixed number of full-batch steps, clipped and noised.
 
-Steps are scaled by what the sketch and the noisy marginals say of the curvature, so that few are
+The preconditioner comes from surrogate subjects and the noisy marginals, so few steps are
 needed. The later steps are averaged, which pools the budget that they spent.
 """
 
@@ -16,25 +16,25 @@ from cohortsmith.privacy.gradients import Gradients
 from cohortsmith.privacy.mechanisms import Budget
 from cohortsmith.privacy.scores import Output, Target
 
-_SETTLING, _AVERAGED = 14, 24
-_SETTLING_WEIGHT = 0.5
-_LEAST_RATE, _RATE, _MOMENTUM = 0.1, 0.5, 0.6
-# The variance by which noise may shake an output from step to step. Beyond it, scores mislead.
-_TOLERATED_SHAKE = 0.05
-_SHARES = (2, 92, 6)  # for counting rows, descending and levelling
-_LEVELLINGS, _USUAL_SHIFT = 3, 0.1
-_AFFORDABLE_NOISE = 0.1
+_SETTLING, _AVERAGED = 14, 24  # few, since each spends budget
+_SETTLING_WEIGHT = 0.5  # early steps are not averaged, so they may be noisier
+_LEAST_RATE, _RATE, _MOMENTUM = 0.1, 0.5, 0.6  # near Newton's step, since it is preconditioned
+# The variance by which noise may move an output from step to step. Beyond it, scores mislead.
+_TOLERATED_VARIANCE = 0.05
+_SHARES = (2, 92, 6)  # for counting rows, descending and refitting the intercepts
+_INTERCEPT_STEPS, _USUAL_SHIFT = 3, 0.1  # the shift is small, so a few steps find it
+_AFFORDABLE_NOISE = 0.1  # of an output's variance; more outweighs what a richer layer gains
 # How far a row's features, and a subject's squared gradient, may exceed their usual size.
 _ROW_SLACK, _SUBJECT_SLACK = 1.1, 1.5
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`inputs` [rows, width] belong to `subjects` [rows]. `sketched` are made-up inputs."""
+    """`inputs` [rows, width] belong to `subjects` [rows]. `surrogate` are simulated inputs."""
 
     inputs: Tensor
     subjects: Tensor
-    sketched: Tensor
+    surrogate: Tensor
     roles: list[Role]
     targets: Sequence[Target]
 
@@ -61,7 +61,7 @@ class Allowance:
 
 
 def train_privately(problem: Problem, allowance: Allowance) -> Readout:
-    counting, descending, levelling = allowance.budget.split(_SHARES)
+    counting, descending, refitting = allowance.budget.split(_SHARES)
     rows = counting.noisy_count(len(problem.inputs), allowance.most_rows)
     each = min(max(1.0, rows / allowance.subjects), allowance.most_rows)
     steps = descending.split([_SETTLING_WEIGHT] * _SETTLING + [1.0] * _AVERAGED)
@@ -84,15 +84,15 @@ def train_privately(problem: Problem, allowance: Allowance) -> Readout:
         return total / basis.emphasis[:, None] / rows
 
     readout = _descend(problem, basis, features, gradient, noise_in(basis))
-    return _levelled(readout, problem, rows, each, levelling)
+    return _refit_intercepts(readout, problem, rows, each, refitting)
 
 
-def _levelled(
+def _refit_intercepts(
     readout: Readout, problem: Problem, rows: float, rows_each: float, budget: Budget
 ) -> Readout:
     """Fits the intercepts again, with all else at rest.
 
-    The steps met their targets while noise shook them. Their average does not shake, so its
+    The steps' intercepts allowed for the noise in their outputs. Their average has less, so its
     hazards would be too low and its spreads too wide.
     """
     outputs, weights = readout(problem.inputs), readout.weights.clone()
@@ -100,7 +100,7 @@ def _levelled(
     gradients = Gradients(ones, problem.subjects, torch.ones(outputs.shape[1], dtype=torch.long))
     clip = _clip(problem, torch.ones(outputs.shape[1], dtype=torch.float64), rows_each)
     information = rows * problem.known("curvature")
-    for step, part in enumerate(budget.split([1.0] * _LEVELLINGS)):
+    for step, part in enumerate(budget.split([1.0] * _INTERCEPT_STEPS)):
         shifted = outputs + weights[0] - readout.weights[0]
         scores = problem.each(lambda target, own: target.scores(own), shifted)
         move = gradients.noisy_sum(scores, clip, part)[0] / information
@@ -112,7 +112,7 @@ def _levelled(
 
 
 def train_openly(problem: Problem) -> Readout:
-    """For made-up rows, whose only noise is that of sampling."""
+    """For surrogate rows, whose only noise is that of sampling."""
     rows = len(problem.inputs)
 
     def noise_in(basis: Basis) -> Tensor:
@@ -126,7 +126,7 @@ def train_openly(problem: Problem) -> Readout:
 
 
 def _richest_affordable(problem: Problem, noise_in: Callable[[Basis], Tensor]) -> Basis:
-    candidates = bases(problem.sketched, problem.roles)
+    candidates = bases(problem.surrogate, problem.roles)
     chosen = next(candidates)
     for basis in candidates:
         if _output_noise(problem, basis, noise_in(basis)).max() > _AFFORDABLE_NOISE:
@@ -167,32 +167,27 @@ def _descend(
 ) -> Readout:
     """Each weight is shrunk by as much as its `noise` outweighs its prior."""
     trained = _trained(problem, basis)
-    curvatures, priors = (
-        problem.known("curvature"),
-        torch.outer(basis.priors, problem.known("reach")),
-    )
+    curvatures = problem.known("curvature")
+    priors = torch.outer(basis.priors, problem.known("reach"))
     start = torch.zeros_like(noise)
     start[0] = problem.known("start")
     weights, total = start.clone(), torch.zeros_like(start)
     velocity, last = torch.zeros_like(start), torch.zeros_like(start)
-    shake = (
+    step_variance = (
         (noise / problem.known("reach")).square() * trained.sum(0) * _AVERAGED / (2 - 2 * _MOMENTUM)
     )
-    rates = (_TOLERATED_SHAKE / shake).clamp(_LEAST_RATE, _RATE)
+    rates = (_TOLERATED_VARIANCE / step_variance).clamp(_LEAST_RATE, _RATE)
     jitter = (noise * trained).square().sum(0) * _AVERAGED / _SETTLING_WEIGHT
     for step in range(_SETTLING + _AVERAGED):
         scores = problem.each(lambda target, part: target.scores(part), features @ weights)
-        pull = gradient(scores, step) * trained / curvatures
-        # Swinging back by more than noise explains: real inputs are more alike than the sketch's.
-        overshot = -(pull * last).sum(0) > 0.5 * pull.square().sum(0) + 2 * jitter
-        rates, velocity, last = (
-            torch.where(overshot, 0.6 * rates, rates),
-            velocity * ~overshot,
-            pull,
-        )
+        direction = gradient(scores, step) * trained / curvatures
+        # A swing back beyond noise means that real inputs are more alike than surrogate ones.
+        overshot = -(direction * last).sum(0) > 0.5 * direction.square().sum(0) + 2 * jitter
+        rates = torch.where(overshot, 0.6 * rates, rates)
+        velocity, last = velocity * ~overshot, direction
         units = problem.each(lambda target, part: target.units(part), weights[0])
         shrinkage = (noise * units / priors).square()
-        move = (pull * units - shrinkage * (weights - start)) / (1 + shrinkage)
+        move = (direction * units - shrinkage * (weights - start)) / (1 + shrinkage)
         velocity = _MOMENTUM * velocity + rates * move
         weights = weights + velocity
         total += weights * (step >= _SETTLING)

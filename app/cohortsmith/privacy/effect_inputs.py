@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.network import Network
-from cohortsmith.frengression.outcome import Inputs
+from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.numerics.network import Network
 from cohortsmith.privacy.basis import MODIFICATION, REFINEMENT, Readout, roles_of
 
 
@@ -14,15 +14,15 @@ class EffectInputs:
     Networks read the first `plain` columns, of which the first `timed` are treatments and time.
     """
 
-    def __init__(self, sketched: Inputs) -> None:
-        self.sketched, plain = sketched, roles_of(sketched)
-        treatments = sketched.leading - sketched.past.shape[2]
-        self.leading, self.plain = sketched.leading, len(plain)
-        self.timed = treatments + sketched.times
-        self._single = sketched.untreated + treatments
-        self._products = sketched.contrasts().shape[2] - self._single
+    def __init__(self, surrogate: Inputs) -> None:
+        self.surrogate, plain = surrogate, roles_of(surrogate)
+        treatments = surrogate.unpenalised - surrogate.past.shape[2]
+        self.unpenalised, self.plain = surrogate.unpenalised, len(plain)
+        self.timed = treatments + surrogate.times
+        self._single = surrogate.untreated + treatments
+        self._products = surrogate.contrasts().shape[2] - self._single
         # Products with time come last. The user asked for those with modifiers.
-        with_time = treatments * sketched.times
+        with_time = treatments * surrogate.times
         self.roles = (
             plain + [MODIFICATION] * (self._products - with_time) + [REFINEMENT] * with_time
         )

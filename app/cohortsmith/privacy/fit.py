@@ -5,27 +5,26 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
-from torch import Tensor
 
-from cohortsmith.frengression.chain import Chain, lay_out
-from cohortsmith.frengression.matching import match_marginals
+from cohortsmith.frengression.data.plan import VISIT_STEPS, Step
+from cohortsmith.frengression.data.training_data import StepRows, TrainingData, rows_by_step
+from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.model import Frengression, Stage
-from cohortsmith.frengression.noise import EvenNoise
-from cohortsmith.frengression.observations import Observations, Step, replay
-from cohortsmith.frengression.past_fit import MATCHING_ROWS, match_first_visit
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.past.chain import Chain, lay_out
+from cohortsmith.frengression.past.fit import match_baseline, match_first_visit
 from cohortsmith.privacy.chains import ChainRows, fit_chain
 from cohortsmith.privacy.descent import Allowance
-from cohortsmith.privacy.extents import Extents
+from cohortsmith.privacy.domains import PublicDomains
 from cohortsmith.privacy.hazards import fit_events, unread_events
 from cohortsmith.privacy.marginals import Marginals, measure_marginals, missing_flag, visits_of
 from cohortsmith.privacy.mechanisms import Budget
 from cohortsmith.privacy.outcomes import fit_outcomes
-from cohortsmith.privacy.sketch import redrawn, sketch
+from cohortsmith.privacy.surrogate import draw_surrogate, redrawn
 from cohortsmith.privacy.tables import Tabulation
 
+# Percent of the budget. Most goes where errors reach the effect: g, then f and h.
 _SHARES = {"count": 0.5, "marginals": 22, "past": 38, "recording": 5, "responses": 35}
-_SKETCHED_VISITS, _FEWEST_SKETCHED = 2**13, 2**11
+_SURROGATE_VISITS, _FEWEST_SURROGATES = 2**13, 2**11  # enough to whiten the features
 _OF_G: tuple[Step, ...] = ("early", "covariates", "late")
 _OF_RECORDING: tuple[Step, ...] = ("attendance", "outcomes")
 
@@ -42,68 +41,65 @@ class PrivateFit:
 
 
 def fit_privately(
-    data: Observations,
-    extents: Extents,
+    data: TrainingData,
+    domains: PublicDomains,
     generator: Literal["tree", "star", "neural"],
     budget: Budget,
     *,
     seed: int,
     report: Callable[[str, float], None],
 ) -> PrivateFit:
-    """`seed` only makes up subjects. Without the outcomes' extents, g alone is fitted."""
-    plan, whole, random = (
-        data.plan,
-        extents.outcomes is not None,
-        torch.Generator().manual_seed(seed),
-    )
-    gappy = plan.visits > 1 or any(extent.nullable for extent in extents.outcomes or ())
+    """`seed` only draws surrogate subjects. Without the outcomes' domains, g alone is fitted."""
+    plan, whole = data.plan, domains.outcomes is not None
+    random = torch.Generator().manual_seed(seed)
+    gappy = plan.visits > 1 or any(domain.nullable for domain in domains.outcomes or ())
     wanted = {"recording": whole and gappy, "responses": whole}
     budgets = budget.divide({name: share * wanted.get(name, 1) for name, share in _SHARES.items()})
 
     report("marginals", 0.05)
     subjects = budgets["count"].noisy_count(len(data.baseline), 1)
-    marginals = measure_marginals(data, extents, budgets["marginals"])
-    sketched = sketch(
-        data, marginals, max(_FEWEST_SKETCHED, _SKETCHED_VISITS // plan.visits), random
+    marginals = measure_marginals(data, domains, budgets["marginals"])
+    surrogate = draw_surrogate(
+        data, marginals, max(_FEWEST_SURROGATES, _SURROGATE_VISITS // plan.visits), random
     )
 
     report("covariates", 0.15)
     work = _Work(data, marginals, subjects)
     slots: list[Slot] = [(None, 0), *work.slots(_OF_G)]
     if generator == "neural":
-        chains = work.fit_chains(slots, sketched, budgets["past"])
+        chains = work.fit_chains(slots, surrogate, budgets["past"])
     else:
         tables = Tabulation(data, marginals, subjects, random, chooses=generator == "tree")
-        chains = work.fit_chains(slots, tables.fill(sketched, budgets["past"]), None)
-    chains |= work.fit_chains(work.slots(_OF_RECORDING), sketched, budgets["recording"])
+        chains = work.fit_chains(slots, tables.fill(surrogate, budgets["past"]), None)
+    chains |= work.fit_chains(work.slots(_OF_RECORDING), surrogate, budgets["recording"])
     model = work.assemble(chains, seed)
 
     report("outcomes", 0.6)
     if whole:
         model = work.fit_responses(
-            model, redrawn(sketched, model, seed), extents.quiet, budgets["responses"]
+            model, redrawn(surrogate, model, seed), domains.quiet, budgets["responses"]
         )
-    elif sketched.follow_up:
-        inputs = replay(model.design, sketched)["events", 0].inputs
-        model = replace(model, events=unread_events(sketched.follow_up, inputs))
+    elif surrogate.follow_up:
+        inputs = rows_by_step(model.design, surrogate)["events", 0].inputs
+        model = replace(model, events=unread_events(surrogate.follow_up, inputs))
     return PrivateFit(model, round(subjects))
 
 
 class _Work:
-    def __init__(self, data: Observations, marginals: Marginals, subjects: float) -> None:
+    def __init__(self, data: TrainingData, marginals: Marginals, subjects: float) -> None:
         self._data, self._marginals, self._subjects = data, marginals, subjects
         self._design = marginals.design(data)
-        self._real = replay(self._design, data)
+        self._real = rows_by_step(self._design, data)
         self._stages = range(len(marginals.attendance))
 
     def slots(self, steps: Sequence[Step]) -> list[Slot]:
         return [(step, stage) for stage in self._stages for step in steps]
 
     def fit_chains(
-        self, slots: list[Slot], sketched: Observations, budget: Budget | None
+        self, slots: list[Slot], surrogate: TrainingData, budget: Budget | None
     ) -> dict[Slot, Chain]:
-        """Without a budget they learn the sketch, and no real row is read."""
-        seen, chains = replay(self._design, sketched), {}
+        """Without a budget they learn the surrogate data, and no real row is read."""
+        seen, chains = rows_by_step(self._design, surrogate), {}
         variables = {slot: self._variables(*slot) for slot in slots}
         # Each link's share grows with what it reads, so that all are about equally noisy.
         sizes = {
@@ -115,22 +111,16 @@ class _Work:
         }
         parts = budget.divide(sizes) if budget else {}
         for (step, stage), own in variables.items():
-            guide, real = ChainRows.of_baseline(sketched.baseline), None
-            if step:
-                guide = ChainRows.of_step(seen[step, stage], self._values(sketched, step, stage))
+            guide, real = self._rows(surrogate, seen, step, stage), None
             if parts:
-                rows = ChainRows.of_baseline(self._data.baseline)
-                if step:
-                    values = self._values(self._data, step, stage)
-                    rows = ChainRows.of_step(self._real[step, stage], values)
+                rows = self._rows(self._data, self._real, step, stage)
                 real = rows, self._allowance(parts[step, stage], stage)
             chains[step, stage] = fit_chain(own, guide, real)
         return chains
 
     def assemble(self, chains: dict[Slot, Chain], seed: int) -> Frengression:
         """With outcomes that stay at their centres, until they are fitted."""
-        design, noise = self._design, EvenNoise(seed, 0, MATCHING_ROWS, "matching/z")
-        baseline = match_marginals(chains[None, 0], torch.empty(noise.rows, 0), noise)
+        design, baseline = self._design, match_baseline(chains[None, 0], seed)
         centres = tuple(
             variable.centre
             if variable.scale or not len(variable.atoms)
@@ -138,24 +128,16 @@ class _Work:
             for variable in design.outcomes
         )
         first, *later = (
-            Stage(
-                chains["attendance", stage],
-                chains["early", stage],
-                chains["covariates", stage],
-                chains["late", stage],
-                centres,
-                torch.eye(len(centres)),
-                chains["outcomes", stage],
-            )
+            Stage.of_chains({step: chains[step, stage] for step in VISIT_STEPS}, centres)
             for stage in self._stages
         )
         stages = (match_first_visit(design, baseline, first, seed), *later)
         return Frengression(design, baseline, stages, self._data.measured, None)
 
     def fit_responses(
-        self, model: Frengression, sketched: Observations, quiet: float, budget: Budget
+        self, model: Frengression, surrogate: TrainingData, quiet: float, budget: Budget
     ) -> Frengression:
-        data, seen, stages = self._data, replay(self._design, sketched), list(model.stages)
+        data, seen, stages = self._data, rows_by_step(self._design, surrogate), list(model.stages)
         weights = [(1 + 2 * stage) * data.plan.outcomes**0.5 for stage in self._stages]
         *parts, for_events = budget.split([*weights, max(1, *weights) * bool(data.follow_up)])
         for stage in self._stages if data.plan.outcomes else ():
@@ -192,15 +174,16 @@ class _Work:
                 return list(of("covariates", stage).values())
             case "outcomes":
                 return [missing_flag(variable) for variable in of("outcomes", stage).values()]
-        due = self._data.plan.decided(stage, early=step == "early")
-        return [of("treatments", stage)[k] for k in due]
+        return [of("treatments", stage)[k] for k in self._design.due(stage, step)]
 
-    def _values(self, data: Observations, step: Step, stage: int) -> Tensor:
-        match step:
-            case "attendance":
-                return data.attendance[..., None]
-            case "covariates":
-                return data.covariates[..., list(self._marginals.of("covariates", stage))]
-            case "outcomes":
-                return data.outcomes.isnan().double()
-        return data.treatments[..., data.plan.decided(stage, early=step == "early")]
+    def _rows(
+        self,
+        data: TrainingData,
+        seen: dict[tuple[Step, int], StepRows],
+        step: Step | None,
+        stage: int,
+    ) -> ChainRows:
+        if step is None:
+            return ChainRows.of_baseline(data.baseline)
+        values, _ = data.of_step(step, self._design.due(stage, step))
+        return ChainRows.of_step(seen[step, stage], values)

@@ -8,8 +8,8 @@ from cohortsmith.privacy.mechanisms import Budget
 # Features, scores and clipping factors are rounded to these parts of 1. Their products are then
 # whole numbers, which doubles add exactly, whatever other subjects there are.
 _FEATURE_UNIT, _SCORE_UNIT, _FACTOR_UNIT = 2**6, 2**12, 2**6
-_LARGEST_FEATURE, _LARGEST_SCORE = 64, 8
-_NUMBERS_AT_ONCE = 2**21
+_LARGEST_FEATURE, _LARGEST_SCORE = 64, 8  # so that sums stay exact in a double
+_NUMBERS_AT_ONCE = 2**21  # bounds memory
 
 
 class Gradients:
@@ -29,10 +29,8 @@ class Gradients:
 
     def noisy_sum(self, scores: Tensor, clip: float, budget: Budget) -> Tensor:
         """[width, outputs], from `scores` [rows, outputs]."""
-        scores, limit = (
-            _whole(scores, _LARGEST_SCORE, _SCORE_UNIT),
-            clip * _FEATURE_UNIT * _SCORE_UNIT,
-        )
+        scores = _whole(scores, _LARGEST_SCORE, _SCORE_UNIT)
+        limit = clip * _FEATURE_UNIT * _SCORE_UNIT
         # The margin allows for rounding, whose last digit may depend on a row's position.
         factors = (limit * 0.999 / self._subject_lengths(scores)).clamp(max=1)
         sums = self._features.T @ (scores * (factors * _FACTOR_UNIT).floor()[self._owners, None])

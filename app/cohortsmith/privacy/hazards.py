@@ -5,21 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.events import Events, Hazard
-from cohortsmith.frengression.folds import MEMBERS
-from cohortsmith.frengression.observations import FollowUp, Rows
-from cohortsmith.frengression.outcome import Inputs
-from cohortsmith.frengression.scale import interpolate
+from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.data.scale import interpolate
+from cohortsmith.frengression.data.training_data import FollowUp, StepRows
+from cohortsmith.frengression.debiasing.folds import MEMBERS
+from cohortsmith.frengression.survival.hazards import MESH_CELLS, Events, Hazard, even_mesh
 from cohortsmith.privacy.basis import Readout
 from cohortsmith.privacy.descent import Allowance, Problem, train_privately
 from cohortsmith.privacy.effect_inputs import EffectInputs, repeated
 from cohortsmith.privacy.histograms import SIGNIFICANT, shares_of
 from cohortsmith.privacy.mechanisms import Budget
-from cohortsmith.privacy.scores import Struck
+from cohortsmith.privacy.scores import LogHazard
 
-_TABLE_SHARE = 0.15
-_OTHER_HAZARDS = 0.15
-_MESH_CELLS = 32
+_TABLE_SHARE = 0.15  # one table needs less than a descent
+_OTHER_HAZARDS = 0.15  # each, against 1 for the event, whose effect is what is reported
 _SUBJECTS_A_CELL = 40  # in standard deviations of the noise
 
 
@@ -53,25 +52,25 @@ class _LifeTable:
 
 
 def fit_events(
-    data: FollowUp, quiet: float, rows: Rows, sketched: Inputs, allowance: Allowance
+    data: FollowUp, quiet: float, rows: StepRows, surrogate: Inputs, allowance: Allowance
 ) -> Events:
     counting, training = allowance.budget.split([_TABLE_SHARE, 1 - _TABLE_SHARE])
-    table, layout = _life_table(data, quiet, allowance.subjects, counting), EffectInputs(sketched)
-    mesh = _cut(torch.cat([table.knots, data.bounds]), _MESH_CELLS)
+    table, layout = _life_table(data, quiet, allowance.subjects, counting), EffectInputs(surrogate)
+    mesh = even_mesh(torch.cat([table.knots, data.bounds]))
     lost = (data.status >= data.causes) & (data.end < data.bounds[-1])
     kinds = [(data.status == k, table.ended[:, k]) for k in range(data.causes)]
     # An indicator's dropout is attendance.
     if data.grid is not None and table.stands_out(table.ended[:, data.causes :]):
         kinds.append((lost, table.ended[:, data.causes :].sum(1)))
     parts = training.split([1.0, *[_OTHER_HAZARDS] * (len(kinds) - 1)])
-    inputs, guide, hazards = layout.flatten(rows.inputs), layout.flatten(sketched), list[Hazard]()
+    inputs, guide, hazards = layout.flatten(rows.inputs), layout.flatten(surrogate), list[Hazard]()
     periods = torch.searchsorted(table.knots[1:], data.bounds[:-1].contiguous(), right=True)
     for (happened, counts), part in zip(kinds, parts, strict=True):
         baseline = interpolate(mesh, table.knots, table.baseline(counts), right=True).clamp(min=0)
         events = max(float(counts.sum()), table.noise, 1.0)
         shares = (events / float(table.at_risk[periods].sum()), events / float(table.at_risk[0]))
         rate, risk = (min(1.0, share) for share in shares)
-        target = Struck(
+        target = LogHazard(
             *_exposure(data, rows, happened, mesh, baseline), rate, risk, guide.shape[1]
         )
         problem = Problem(inputs, rows.subjects, guide, layout.roles, [target])
@@ -83,36 +82,23 @@ def fit_events(
         shares_of(counts[data.causes :], table.noise).float()
         for counts in (table.ended.sum(0), table.stayed)
     )
-    return Events(
-        mesh,
-        tuple(torch.searchsorted(mesh, data.bounds).tolist()),
-        data.grid,
-        tuple(hazards[: data.causes]),
-        hazards[-1] if len(hazards) > data.causes else None,
-        torch.cat([early.expand(len(data.bounds) - 1, -1), late[None]]),
-    )
+    reasons = torch.cat([early.expand(len(data.bounds) - 1, -1), late[None]])
+    return Events.of(data, mesh, hazards, reasons)
 
 
-def unread_events(data: FollowUp, sketched: Inputs) -> Events:
+def unread_events(data: FollowUp, surrogate: Inputs) -> Events:
     """A frame for a hazard that the user will specify. Nobody is censored before the end."""
-    mesh = _cut(data.bounds, _MESH_CELLS)
-    hazard = _hazard(mesh / mesh[-1], Readout.of_zero(), EffectInputs(sketched), MEMBERS)
+    mesh = even_mesh(data.bounds)
+    hazard = _hazard(mesh / mesh[-1], Readout.of_zero(), EffectInputs(surrogate), MEMBERS)
     reasons = torch.eye(1, data.reasons).repeat(len(data.bounds), 1)
-    edges = tuple(torch.searchsorted(mesh, data.bounds).tolist())
-    return Events(mesh, edges, data.grid, (hazard,) * data.causes, None, reasons)
-
-
-def _cut(points: Tensor, cells: int) -> Tensor:
-    even = torch.linspace(0, float(points.max()), cells + 1, dtype=torch.float64).round()
-    cuts: Tensor = torch.cat([points, even]).unique()
-    return cuts
+    return Events.of(data, mesh, [hazard] * data.causes, reasons)
 
 
 def _life_table(data: FollowUp, quiet: float, subjects: float, budget: Budget) -> _LifeTable:
     """Each subject is counted once, where their follow-up ends."""
     noise, statuses = budget.spread(1), data.causes + data.reasons
-    cells = int(min(_MESH_CELLS, max(2, subjects / (_SUBJECTS_A_CELL * noise))))
-    knots = data.bounds if data.grid is None else quiet + _cut(data.bounds[-1:] - quiet, cells)
+    cells = int(min(MESH_CELLS, max(2, subjects / (_SUBJECTS_A_CELL * noise))))
+    knots = data.bounds if data.grid is None else quiet + even_mesh(data.bounds[-1:] - quiet, cells)
     stayed = (data.status >= data.causes) & (data.end >= knots[-1])
     cell = torch.where(stayed, len(knots), torch.searchsorted(knots, data.end)) - 1
     places = (cell * statuses + data.status)[data.end > 0]
@@ -122,14 +108,11 @@ def _life_table(data: FollowUp, quiet: float, subjects: float, budget: Budget) -
 
 
 def _exposure(
-    data: FollowUp, rows: Rows, happened: Tensor, mesh: Tensor, baseline: Tensor
+    data: FollowUp, rows: StepRows, happened: Tensor, mesh: Tensor, baseline: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Whether each row has the event, its ticks at risk, and the mean baseline hazard in one."""
-    start, stop, end = (
-        data.bounds[rows.visits],
-        data.bounds[rows.visits + 1],
-        data.end[rows.subjects],
-    )
+    start, stop = data.bounds[rows.visits], data.bounds[rows.visits + 1]
+    end = data.end[rows.subjects]
     last = end.minimum(stop)
     before, after = (interpolate(ticks, mesh, baseline, right=True) for ticks in (start, last))
     return happened[rows.subjects] & (end <= stop), last - start, (after - before) / (last - start)

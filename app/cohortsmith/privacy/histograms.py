@@ -8,30 +8,32 @@ import math
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.scale import Scale
-from cohortsmith.frengression.variable import Variable
-from cohortsmith.privacy.extents import Extent
+from cohortsmith.frengression.data.scale import Scale
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.privacy.domains import PublicDomain
 from cohortsmith.privacy.mechanisms import Budget
 
 # In standard deviations of the noise: a smaller count may well be nobody.
 SIGNIFICANT = 2.5
-_ROUNDS = (1, 1, 2)
-_EVEN_BINS = 16
-_MOST_BINS = 24
-_LEAST_SHARE = 1e-4
+_ROUNDS = (1, 1, 2)  # shares of the budget; the last round sets the scale
+_EVEN_BINS = 16  # the first round only has to find the data
+_MOST_BINS = 24  # a smooth scale gains little from more
+_LEAST_SHARE = 1e-4  # no declared level may be impossible
 
 
-def measure_column(values: Tensor, extent: Extent, most_each: int, budget: Budget) -> Variable:
+def measure_column(
+    values: Tensor, domain: PublicDomain, most_each: int, budget: Budget
+) -> Variable:
     """`values` has at most `most_each` rows of any subject."""
-    if extent.codes:
-        return _measure_levels(values, extent, most_each, budget)
-    scale, missing = _measure_numbers(values, extent, most_each, budget)
+    if domain.codes:
+        return _measure_levels(values, domain, most_each, budget)
+    scale, missing = _measure_numbers(values, domain, most_each, budget)
     nodes, weights = normal.quadrature(64)
     centre, spread = _moments(scale.decode(nodes), weights.double())
-    spread = max(spread, extent.grid.step / 4, 1e-9 * (extent.limits[1] - extent.limits[0]))
+    spread = max(spread, domain.grid.step / 4, 1e-9 * (domain.limits[1] - domain.limits[0]))
     atoms, shares = ([math.nan], [missing, 1 - missing]) if missing else ([], [1.0])
-    return Variable(extent.kind, _doubles(atoms), scale, _doubles(shares), centre, spread)
+    return Variable(domain.kind, _doubles(atoms), scale, _doubles(shares), centre, spread)
 
 
 def shares_of(counts: Tensor, noise: float) -> Tensor:
@@ -41,13 +43,15 @@ def shares_of(counts: Tensor, noise: float) -> Tensor:
     return shares / shares.sum()
 
 
-def _measure_levels(values: Tensor, extent: Extent, most_each: int, budget: Budget) -> Variable:
-    codes, noise = _doubles(extent.codes), budget.spread(most_each)
+def _measure_levels(
+    values: Tensor, domain: PublicDomain, most_each: int, budget: Budget
+) -> Variable:
+    codes, noise = _doubles(domain.codes), budget.spread(most_each)
     counts = torch.cat([(values[:, None] == codes).sum(0), values.isnan().sum()[None]])
-    counts = budget.noisy(counts[: len(codes) + extent.nullable], most_each)
-    missing = _missing_share(counts, noise) if extent.nullable else 0.0
+    counts = budget.noisy(counts[: len(codes) + domain.nullable], most_each)
+    missing = _missing_share(counts, noise) if domain.nullable else 0.0
     atoms, shares = codes, shares_of(counts[: len(codes)], noise)
-    kind = extent.kind if len(codes) > 2 else "nominal"
+    kind = domain.kind if len(codes) > 2 else "nominal"
     centre, spread = (0.0, 1.0) if kind == "nominal" else _moments(codes, shares)
     if missing:
         atoms = torch.cat([codes, _doubles([math.nan])])
@@ -63,51 +67,51 @@ def _missing_share(counts: Tensor, noise: float) -> float:
 
 
 def _measure_numbers(
-    values: Tensor, extent: Extent, most_each: int, budget: Budget
+    values: Tensor, domain: PublicDomain, most_each: int, budget: Budget
 ) -> tuple[Scale, float]:
     present, absent = values[~values.isnan()], values.isnan().sum()[None]
     first, *later = budget.split(_ROUNDS)
 
     def counted(edges: Tensor, part: Budget) -> Tensor:
         counts = torch.bucketize(present, edges).bincount(minlength=len(edges) + 1)
-        return part.noisy(torch.cat([counts, absent][: 1 + extent.nullable]), most_each)
+        return part.noisy(torch.cat([counts, absent][: 1 + domain.nullable]), most_each)
 
-    edges = _edges(torch.linspace(*extent.limits, _EVEN_BINS + 1, dtype=torch.float64), extent)
+    edges = _edges(torch.linspace(*domain.limits, _EVEN_BINS + 1, dtype=torch.float64), domain)
     counts, noise = counted(edges, first)[: len(edges) + 1], first.spread(most_each)
     total = max(float(counts.sum()), noise)
     counts = counts * (counts > (0.7 * counts.max()).clamp(1.5 * noise, SIGNIFICANT * noise))
     if not counts.any():
-        counts = _with_limits(edges, extent).diff()
-    scale = _scale(edges, counts.cumsum(0)[:-1] / counts.sum(), noise / total, extent)
+        counts = _with_limits(edges, domain).diff()
+    scale = _scale(edges, counts.cumsum(0)[:-1] / counts.sum(), noise / total, domain)
     for part in later:
         noise = part.spread(most_each)
         reach = -float(normal.quantile(torch.tensor(min(0.3, max(3 * noise / total, 0.002)))))
         bins = int(min(_MOST_BINS, max(3, total / (5 * noise))))
-        edges = _edges(scale.decode(torch.linspace(-reach, reach, bins - 1)), extent)
+        edges = _edges(scale.decode(torch.linspace(-reach, reach, bins - 1)), domain)
         measured = counted(edges, part)
         counts = measured[: len(edges) + 1]
         total = max(float(counts.sum()), noise)
         # Each round is believed as far as it stands above its noise.
-        expected = normal.cdf(scale.encode(edges - extent.grid.step / 2)[1])
+        expected = normal.cdf(scale.encode(edges - domain.grid.step / 2)[1])
         trust = 1 / (1 + (10 * noise / total) ** 2)
         below = torch.lerp(expected, counts.cumsum(0)[:-1] / total, trust)
-        scale = _scale(edges, below, noise / total, extent)
-    return scale, _missing_share(measured, noise) if extent.nullable else 0.0
+        scale = _scale(edges, below, noise / total, domain)
+    return scale, _missing_share(measured, noise) if domain.nullable else 0.0
 
 
-def _edges(points: Tensor, extent: Extent) -> Tensor:
+def _edges(points: Tensor, domain: PublicDomain) -> Tensor:
     """Between recordable values, and inside the limits, so that a pile at either is seen."""
-    (low, high), half = extent.limits, extent.grid.step / 2
+    (low, high), half = domain.limits, domain.grid.step / 2
     inset = half or 1e-9 * (high - low)
-    edges: Tensor = (extent.grid.snap(points) + half).clamp(low + inset, high - inset).unique()
+    edges: Tensor = (domain.grid.snap(points) + half).clamp(low + inset, high - inset).unique()
     return edges
 
 
-def _with_limits(edges: Tensor, extent: Extent) -> Tensor:
-    return torch.cat([_doubles(extent.limits[:1]), edges, _doubles(extent.limits[1:])])
+def _with_limits(edges: Tensor, domain: PublicDomain) -> Tensor:
+    return torch.cat([_doubles(domain.limits[:1]), edges, _doubles(domain.limits[1:])])
 
 
-def _scale(edges: Tensor, below: Tensor, doubt: float, extent: Extent) -> Scale:
+def _scale(edges: Tensor, below: Tensor, doubt: float, domain: PublicDomain) -> Scale:
     """From the share `below` each edge. Tails go on as a normal's do, and not to the limits."""
     least = min(0.1, max(doubt / 2, _LEAST_SHARE))
     below = torch.cat([_doubles([0]), below, _doubles([1])]).clamp(least, 1 - least)
@@ -121,8 +125,8 @@ def _scale(edges: Tensor, below: Tensor, doubt: float, extent: Extent) -> Scale:
     # A slight slope keeps knots apart where a bin is empty.
     latents = normal.quantile(below) + 1e-4 * torch.arange(len(below))
     kept = slice(start, stop + 1)
-    values = _with_limits(edges, extent)
-    return Scale(latents[kept].clone(), values[kept].clone(), _doubles(extent.limits), extent.grid)
+    values = _with_limits(edges, domain)
+    return Scale(latents[kept].clone(), values[kept].clone(), _doubles(domain.limits), domain.grid)
 
 
 def _moments(values: Tensor, shares: Tensor) -> tuple[float, float]:

@@ -6,11 +6,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.history import Design
-from cohortsmith.frengression.model import ATTENDED, GONE, SKIPPED
-from cohortsmith.frengression.observations import Observations
-from cohortsmith.frengression.variable import Variable
-from cohortsmith.privacy.extents import Extent, Extents
+from cohortsmith.frengression.data.history import FeatureDesign
+from cohortsmith.frengression.data.plan import ATTENDED, GONE, SKIPPED
+from cohortsmith.frengression.data.training_data import TrainingData
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.privacy.domains import PublicDomain, PublicDomains
 from cohortsmith.privacy.histograms import SIGNIFICANT, measure_column, shares_of
 from cohortsmith.privacy.mechanisms import Budget
 
@@ -34,14 +34,14 @@ class Marginals:
     def of(self, group: Group, stage: int) -> dict[int, Variable]:
         return {k: v for (g, k, s), v in self.columns.items() if (g, s) == (group, stage)}
 
-    def design(self, data: Observations) -> Design:
+    def design(self, data: TrainingData) -> FeatureDesign:
         """A column that repeats is shown to the networks as it is at later visits."""
 
         def shown(group: Group) -> tuple[Variable, ...]:
             later = {k: complete(variable) for k, variable in self.of(group, 1).items()}
             return tuple((self.of(group, 0) | later).values())
 
-        return Design(
+        return FeatureDesign(
             data.plan,
             data.modifiers,
             shown("baseline"),
@@ -52,11 +52,11 @@ class Marginals:
         )
 
 
-def visits_of(stage: int, data: Observations) -> range:
+def visits_of(stage: int, data: TrainingData) -> range:
     return range(1, data.plan.visits) if stage else range(1)
 
 
-def values_of(data: Observations, group: Group) -> Tensor:
+def values_of(data: TrainingData, group: Group) -> Tensor:
     """[visits, subjects, columns]."""
     values: Tensor = getattr(data, group)
     return values.expand(data.plan.visits, -1, -1)
@@ -81,19 +81,19 @@ def missing_flag(variable: Variable) -> Variable:
     return Variable("nominal", torch.arange(len(shares)).double(), None, shares, 0.0, 1.0)
 
 
-def measure_marginals(data: Observations, extents: Extents, budget: Budget) -> Marginals:
-    stages, places = range(min(data.plan.visits, 2)), _places(data, extents)
+def measure_marginals(data: TrainingData, domains: PublicDomains, budget: Budget) -> Marginals:
+    stages, places = range(min(data.plan.visits, 2)), _places(data, domains)
     # Dropout belongs with the outcomes: a model without those has none.
-    recorded = len(stages) * (len(stages) > 1 and extents.outcomes is not None)
-    weights = [1.0 if extent.codes else 3.0 for extent in places.values()]
+    recorded = len(stages) * (len(stages) > 1 and domains.outcomes is not None)
+    weights = [1.0 if domain.codes else 3.0 for domain in places.values()]
     parts, columns = iter(budget.split([*weights, *[1.0] * recorded])), {}
-    for (group, index, stage), extent in places.items():
+    for (group, index, stage), domain in places.items():
         visits = visits_of(stage, data)
         values = values_of(data, group)[visits, :, index]
         if group != "baseline":
             values = values[data.attendance[visits] == ATTENDED]
         columns[group, index, stage] = measure_column(
-            values.flatten(), extent, len(visits), next(parts)
+            values.flatten(), domain, len(visits), next(parts)
         )
     attendance = tuple(
         _measure_attendance(data.attendance[visits_of(stage, data)], next(parts))
@@ -104,17 +104,17 @@ def measure_marginals(data: Observations, extents: Extents, budget: Budget) -> M
     return Marginals(columns, attendance)
 
 
-def _places(data: Observations, extents: Extents) -> dict[Place, Extent]:
-    groups: list[tuple[Group, tuple[Extent, ...], tuple[int, ...] | range]] = [
-        ("baseline", extents.baseline, ()),
-        ("covariates", extents.covariates, data.repeated_covariates),
-        ("treatments", extents.treatments, data.plan.repeated),
-        ("outcomes", extents.outcomes or (), range(data.plan.outcomes)),
+def _places(data: TrainingData, domains: PublicDomains) -> dict[Place, PublicDomain]:
+    groups: list[tuple[Group, tuple[PublicDomain, ...], tuple[int, ...] | range]] = [
+        ("baseline", domains.baseline, ()),
+        ("covariates", domains.covariates, data.repeated_covariates),
+        ("treatments", domains.treatments, data.plan.repeated),
+        ("outcomes", domains.outcomes or (), range(data.plan.outcomes)),
     ]
     return {
-        (group, index, stage): extent
+        (group, index, stage): domain
         for group, columns, repeated in groups
-        for index, extent in enumerate(columns)
+        for index, domain in enumerate(columns)
         for stage in range(1 + (index in repeated and data.plan.visits > 1))
     }
 

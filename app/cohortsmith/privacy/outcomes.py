@@ -11,43 +11,44 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.folds import MEMBERS
-from cohortsmith.frengression.grid import Grid
-from cohortsmith.frengression.margin import FlexibleMargin
-from cohortsmith.frengression.observations import Rows
-from cohortsmith.frengression.outcome import Inputs, Outcome
-from cohortsmith.frengression.response import Response
-from cohortsmith.frengression.scale import Scale
-from cohortsmith.frengression.spline import SPLINE_OUTPUTS
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.data.grid import UNROUNDED
+from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.data.scale import Scale
+from cohortsmith.frengression.data.training_data import StepRows
+from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.debiasing.folds import MEMBERS
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.numerics.spline import SPLINE_OUTPUTS
+from cohortsmith.frengression.outcome.conditional import Outcome
+from cohortsmith.frengression.outcome.margin import FlexibleMargin
+from cohortsmith.frengression.outcome.response import Response
 from cohortsmith.privacy.basis import Readout
 from cohortsmith.privacy.descent import Allowance, Problem, train_privately
 from cohortsmith.privacy.effect_inputs import EffectInputs, repeated
 from cohortsmith.privacy.marginals import complete, missing_share
 from cohortsmith.privacy.scores import Exceedance, Latent
 
-_SKEWED = 0.3
-_COPULA_SHARE = 0.1
-_RESIDUAL_UNIT = 32
+_SKEWED = 0.3  # Bowley's skewness, at 1.5 standard deviations
+_COPULA_SHARE = 0.1  # one sum of products needs less than a descent
+_RESIDUAL_UNIT = 32  # the mechanism takes whole numbers
 
 
 def fit_outcomes(
     variables: Sequence[Variable],
-    rows: Rows,
+    rows: StepRows,
     values: Tensor,
-    sketched: Inputs,
+    surrogate: Inputs,
     allowance: Allowance,
 ) -> tuple[tuple[Outcome, ...], Tensor]:
     """One stage's outcomes, and the factor that correlates their noise."""
-    layout, responses = EffectInputs(sketched), [_response(complete(each)) for each in variables]
+    layout, responses = EffectInputs(surrogate), [_response(complete(each)) for each in variables]
     targets = [
         _target(response, column, 1 - missing_share(variable), layout)
         for response, column, variable in zip(responses, rows.of(values).T, variables, strict=True)
     ]
     training, tying = allowance.budget.split([1, _COPULA_SHARE * (len(targets) > 1)])
     inputs = layout.flatten(rows.inputs)
-    problem = Problem(inputs, rows.subjects, layout.flatten(sketched), layout.roles, targets)
+    problem = Problem(inputs, rows.subjects, layout.flatten(surrogate), layout.roles, targets)
     readout = train_privately(problem, replace(allowance, budget=training))
     parts = readout.weights.split([len(target.outputs) for target in targets], 1)
     readouts = [replace(readout, weights=part) for part in parts]
@@ -63,7 +64,7 @@ def _response(variable: Variable) -> Response:
     if (scale := variable.scale) is None:
         cuts = normal.quantile(torch.cat([torch.zeros(1), variable.shares.cumsum(0)]))
         latents, values = cuts.repeat_interleave(2)[1:-1], variable.atoms.repeat_interleave(2)
-        steps = Scale(latents.clone(), values, variable.atoms[[0, -1]], Grid(0, 0, 0))
+        steps = Scale(latents.clone(), values, variable.atoms[[0, -1]], UNROUNDED)
         return Response(steps, variable.atoms)
     low, middle, high = scale.decode(torch.tensor([-1.5, 0, 1.5]))
     if low >= 0 and abs(low + high - 2 * middle) > _SKEWED * (high - low):
@@ -86,11 +87,11 @@ def _target(
 def _outcome(response: Response, readout: Readout, layout: EffectInputs) -> Outcome:
     """The first output is the location and the second, if any, the log spread of the noise."""
     location = replace(readout, weights=readout.weights[:, :1])
-    margin = location.within(layout.leading).network(
-        layout.sketched.for_margin().shape[2], SPLINE_OUTPUTS, [(0, 0)]
+    margin = location.within(layout.unpenalised).network(
+        layout.surrogate.for_margin().shape[2], SPLINE_OUTPUTS, [(0, 0)]
     )
     rest = readout.within(layout.plain)
-    rest.weights[rest.terms.columns < layout.leading, 0] = 0
+    rest.weights[rest.terms.columns < layout.unpenalised, 0] = 0
     places = [(0, k) for k in range(rest.weights.shape[1])]
     association = rest.network(layout.plain, SPLINE_OUTPUTS, places)
     return Outcome(

@@ -1,4 +1,4 @@
-"""How each row pulls on a network's outputs: scores with mean 0 at the truth, and about 1 at most.
+"""Each row's score for a network's outputs: its mean is 0 at the truth, and its size about 1.
 
 Bounded scores seldom need clipping, which would bias a fit against rare outcomes.
 """
@@ -9,13 +9,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
-from cohortsmith.frengression.scale import Scale
+from cohortsmith.frengression.data.scale import Scale
+from cohortsmith.frengression.numerics import normal
 
-_FURTHEST_RESIDUAL = 2.0
+_FURTHEST_RESIDUAL = 2.0  # Huber's bound, which clips one normal residual in twenty
+# 2.5 squared, and a normal square's mean when cut there.
 _LARGEST_SQUARE, _MEAN_SQUARE = 6.25, 0.978
-_NARROW = 0.1
-_LEAST_CURVATURE = 0.02
+_NARROW = 0.1  # a narrower stretch is as good as its midpoint
+_LEAST_CURVATURE = 0.02  # so that a rare state's steps are not all noise
 
 
 @dataclass(frozen=True)
@@ -155,13 +156,13 @@ class States(_FixedUnits):
 
 
 @dataclass(frozen=True)
-class Struck(_FixedUnits):
+class LogHazard(_FixedUnits):
     """The log relative hazard of rows at risk for `ticks`, with baseline hazard `each` in a tick.
 
     About `rate` of the rows, and `risk` of the subjects, have the event.
     """
 
-    fired: Tensor
+    had_event: Tensor
     ticks: Tensor
     each: Tensor
     rate: float
@@ -174,4 +175,4 @@ class Struck(_FixedUnits):
 
     def scores(self, outputs: Tensor) -> Tensor:
         expected = self.ticks * -torch.expm1(-self.each * outputs[:, 0].clamp(max=12).exp())
-        return (self.fired.double() - expected).clamp(min=-4)[:, None]
+        return (self.had_event.double() - expected).clamp(min=-4)[:, None]

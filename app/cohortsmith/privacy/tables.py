@@ -1,4 +1,4 @@
-"""The generators `tree` and `star`, which make up subjects from noisy tables.
+"""The generators `tree` and `star`, which simulate subjects from noisy tables.
 
 The first visit comes from two-way tables on a tree. At later visits each column follows a pooled
 table of its transitions, refined by the treatment and, in a tree, by a privately chosen column.
@@ -10,8 +10,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.model import ATTENDED
-from cohortsmith.frengression.observations import Observations
+from cohortsmith.frengression.data.plan import ATTENDED, VISIT_STEPS
+from cohortsmith.frengression.data.training_data import TrainingData
 from cohortsmith.privacy.crosstabs import (
     Coarse,
     Coded,
@@ -26,9 +26,9 @@ from cohortsmith.privacy.mechanisms import Budget
 
 Column = tuple[Group, int]
 
-_CHOOSING_SHARE = 0.25
-_MOST_CANDIDATES = 2000
-_RAKINGS = 20
+_CHOOSING_SHARE = 0.25  # a poor choice costs less than a noisy table
+_MOST_CANDIDATES = 2000  # bounds the time in a wide study
+_RAKINGS = 20  # two-way tables converge well within it
 _HUB: Column = ("treatments", 0)
 
 
@@ -36,19 +36,19 @@ _HUB: Column = ("treatments", 0)
 class Tabulation:
     """With `chooses`, the tables are those of a tree, and otherwise of a star."""
 
-    data: Observations
+    data: TrainingData
     marginals: Marginals
     subjects: float
     generator: torch.Generator
     chooses: bool
 
-    def fill(self, sketched: Observations, budget: Budget) -> Observations:
-        """The sketch, with covariates and treatments drawn from tables."""
+    def fill(self, surrogate: TrainingData, budget: Budget) -> TrainingData:
+        """The surrogate data, with covariates and treatments drawn from tables."""
         made = replace(
-            sketched,
-            baseline=sketched.baseline.clone(),
-            covariates=sketched.covariates.clone(),
-            treatments=sketched.treatments.clone(),
+            surrogate,
+            baseline=surrogate.baseline.clone(),
+            covariates=surrogate.covariates.clone(),
+            treatments=surrogate.treatments.clone(),
         )
         first, later = self._columns(0), self._columns(1)
         budgets = budget.split([len(first) - 1, 3 * len(later)])
@@ -60,12 +60,12 @@ class Tabulation:
 
     def _columns(self, stage: int) -> list[Column]:
         """In causal order."""
-        early = self.data.plan.early
-        found = [(g, k) for g, k, s in self.marginals.columns if s == stage and g != "outcomes"]
-        ranks = {"baseline": 0, "covariates": 2, "treatments": 3}
-        return sorted(
-            found, key=lambda c: 1 if c[0] == "treatments" and c[1] in early else ranks[c[0]]
-        )
+        columns: list[Column] = [("baseline", k) for k in self.marginals.of("baseline", stage)]
+        for step in VISIT_STEPS:
+            columns += [("treatments", k) for k in self.data.plan.decided(stage, step)]
+            if step == "covariates":
+                columns += [(step, k) for k in self.marginals.of(step, stage)]
+        return columns
 
     def _budgets(
         self, budget: Budget, choices: int, tables: int
@@ -74,7 +74,7 @@ class Tabulation:
         choosing, counting = budget.split([share, 1 - share])
         return choosing.split([1.0] * choices), counting.split([1.0] * tables)
 
-    def _fill_first(self, made: Observations, columns: list[Column], budget: Budget) -> None:
+    def _fill_first(self, made: TrainingData, columns: list[Column], budget: Budget) -> None:
         choosing, counting = self._budgets(budget, len(columns) - 1, len(columns) - 1)
         bins = bins_for(self.subjects, counting[0].spread(1), 2)
         coarse = {c: Coarse.of(self.marginals.columns[*c, 0], bins) for c in columns}
@@ -111,7 +111,7 @@ class Tabulation:
         return edges
 
     def _fill_later(
-        self, made: Observations, everything: list[Column], columns: list[Column], budget: Budget
+        self, made: TrainingData, everything: list[Column], columns: list[Column], budget: Budget
     ) -> None:
         steps, attended = self.data.plan.visits - 1, self.data.attendance == ATTENDED
         partners = {column: _star_partners(column, columns) for column in columns}
@@ -122,7 +122,7 @@ class Tabulation:
             c: Coarse.of(self.marginals.columns[*c, int(c in columns)], bins) for c in everything
         }
 
-        def latest(data: Observations, column: Column, before: Column) -> Tensor:
+        def latest(data: TrainingData, column: Column, before: Column) -> Tensor:
             """[steps, subjects]: its cells as they stand just before another column's turn."""
             is_new = column not in columns or columns.index(column) < columns.index(before)
             return coarse[column].cells(_values(data, column)[int(is_new) :][:steps])
@@ -140,10 +140,8 @@ class Tabulation:
             if self.chooses and (free := [c for c in others if c != _HUB]):
                 scores = torch.stack([misfit(joint[c], moves) for c in free])
                 others = [free[choose_worst(scores, steps, choice)], *[_HUB] * (column != _HUB)]
-            laws[column] = (
-                moves,
-                {c: conditional(joint[c], moves, steps, counting.pop()) for c in others},
-            )
+            refined = {c: conditional(joint[c], moves, steps, counting.pop()) for c in others}
+            laws[column] = moves, refined
         for step in range(steps):
             for column, (moves, refined) in laws.items():
                 previous = latest(made, column, column)[step].clamp(min=0)
@@ -159,7 +157,7 @@ class Tabulation:
         return torch.multinomial(chances, 1, generator=self.generator)[:, 0]
 
 
-def _values(data: Observations, column: Column) -> Tensor:
+def _values(data: TrainingData, column: Column) -> Tensor:
     return values_of(data, column[0])[..., column[1]]
 
 

@@ -52,10 +52,8 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
         for name, formats in _BY_ORDER.items()
         if order in (None, name)
     }
-    best, other = (
-        max(readings.values(), key=pl.Series.count),
-        min(reversed(readings.values()), key=pl.Series.count),
-    )
+    best = max(readings.values(), key=pl.Series.count)
+    other = min(reversed(readings.values()), key=pl.Series.count)
     if best.count() < 0.8 * filled:
         return None
     if best.count() == other.count() and len(rows := (best != other).arg_true()):

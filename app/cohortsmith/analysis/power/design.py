@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from cohortsmith.analysis.common import Entry, chosen_entries
 from cohortsmith.analysis.report.subjects import before_treatment
 from cohortsmith.errors import Faults, InvalidError, RefusalError, listing, suggestion
-from cohortsmith.model.eligibility import Eligibility
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Field, Layout
-from cohortsmith.model.regime import Regime
+from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.sampling.eligibility import Eligibility
+from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.power import PowerRequest, Test
 from cohortsmith.spec.queries import AnalysisRequest, Intervention
 
@@ -25,7 +25,7 @@ class Trial:
     endpoint: Entry
     treated: Intervention
     control: Intervention
-    covariates: list[Field]
+    covariates: list[CohortField]
     sizes: list[tuple[int, int]]
 
     @property
@@ -90,7 +90,7 @@ def _endpoint(model: FittedModel, request: PowerRequest) -> Entry:
 
 
 def _arms(
-    layout: Layout, request: PowerRequest, faults: Faults
+    layout: CohortLayout, request: PowerRequest, faults: Faults
 ) -> tuple[Intervention, Intervention]:
     """With one treatment, the control is its reference, and the treated get the only other arm."""
     name = layout.treatments[0]
@@ -111,7 +111,7 @@ def _arms(
     return arm("treated", request.treated, [a for a in each if a != control]), control
 
 
-def _covariates(layout: Layout, request: PowerRequest, faults: Faults) -> list[Field]:
+def _covariates(layout: CohortLayout, request: PowerRequest, faults: Faults) -> list[CohortField]:
     known = before_treatment(layout)
     with faults.at("body", "covariates"):
         if request.analysis == "unadjusted":

@@ -48,17 +48,17 @@ def logistic(response: Numbers, terms: Numbers) -> Numbers:
     return np.where(varies, _score_test(score, information), np.nan)
 
 
-def cox(end: Numbers, struck: Numbers, terms: Numbers) -> Numbers:
+def cox(end: Numbers, had_event: Numbers, terms: Numbers) -> Numbers:
     """The score test of a Cox model: without covariates, the log-rank test.
 
     Ties are Breslow's, with the log-rank test's hypergeometric variance.
     """
     order = np.argsort(-end, 1)  # latest first, so that a running sum is over those at risk
-    end, struck = np.take_along_axis(end, order, 1), np.take_along_axis(struck, order, 1)
+    end, had_event = np.take_along_axis(end, order, 1), np.take_along_axis(had_event, order, 1)
     terms, count = np.take_along_axis(terms, order[..., None], 1), end.shape[1]
     # Each time's events are counted at the last of the subjects who share it.
     closes = np.diff(end, append=-np.inf) != 0
-    so_far = np.maximum.accumulate(struck.cumsum(1) * closes, 1)
+    so_far = np.maximum.accumulate(had_event.cumsum(1) * closes, 1)
     events, at_risk = np.diff(so_far, prepend=0), np.arange(1, count + 1)
     spread = events * (at_risk - events) / (at_risk - 1).clip(1)
     weights = np.zeros(terms.shape[::2])
@@ -66,7 +66,7 @@ def cox(end: Numbers, struck: Numbers, terms: Numbers) -> Numbers:
         risks = np.exp(np.einsum("tsc,tc->ts", terms, weights).clip(-30, 30))
         totals = risks.cumsum(1)
         means = (terms * risks[..., None]).cumsum(1) / totals[..., None]
-        score = np.einsum("tsc,ts->tc", terms, struck) - np.einsum("tsc,ts->tc", means, events)
+        score = np.einsum("tsc,ts->tc", terms, had_event) - np.einsum("tsc,ts->tc", means, events)
         exposure = risks * (spread / totals)[:, ::-1].cumsum(1)[:, ::-1]
         information = terms.mT @ (terms * exposure[..., None])
         information -= means.mT @ (means * spread[..., None])

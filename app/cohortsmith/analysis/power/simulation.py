@@ -89,9 +89,9 @@ def _analyse(trial: Trial, trials: Subjects, terms: Numbers) -> Numbers:
     values = trials.values[endpoint.field.name]
     if endpoint.key is None:
         # A competing event censors, so the hazard tested is the cause-specific one.
-        struck = 1.0 * ((values[..., 0] == 0) & (trials.end <= endpoint.moment))
-        chances = significance.cox(trials.end, struck, terms)
-        return np.stack([chances, np.full(len(struck), struck.shape[1]), struck.sum(1)])
+        had_event = 1.0 * ((values[..., 0] == 0) & (trials.end <= endpoint.moment))
+        chances = significance.cox(trials.end, had_event, terms)
+        return np.stack([chances, np.full(len(had_event), had_event.shape[1]), had_event.sum(1)])
     response = values[..., endpoint.key[0]]
     if trial.request.summary == "mean":
         # Centred by visit, or a trend in time would count against those who leave early.

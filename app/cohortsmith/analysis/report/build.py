@@ -11,7 +11,7 @@ from cohortsmith.analysis.report.schema import Omission, Report
 from cohortsmith.analysis.report.subjects import Real, sampled_subjects
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.spec.privacy import Privacy
 from cohortsmith.spec.queries import SampleRequest
@@ -73,6 +73,6 @@ def build_report(
     )
 
 
-def _public_columns(layout: Layout, privacy: Privacy) -> set[str]:
+def _public_columns(layout: CohortLayout, privacy: Privacy) -> set[str]:
     """Those whose levels were declared, and not read from the rows."""
     return set(privacy.domain or ()) - set(() if privacy.scope == "full" else layout.outcomes)

@@ -13,7 +13,7 @@ from cohortsmith.analysis.report.schema import CalibrationPoint, Contrast, DoseR
 from cohortsmith.analysis.report.subjects import Subjects, sampled_subjects
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.queries import EffectsRequest, Intervention, MarginsRequest, SampleRequest
 from cohortsmith.spec.results import Effect, Margin
@@ -28,13 +28,13 @@ _FALSE_ALARMS = 1e-4
 Pair = tuple[Intervention, Intervention]
 
 
-def _doses(field: Field, synthetic: Subjects, shares: list[float]) -> list[float]:
+def _doses(field: CohortField, synthetic: Subjects, shares: list[float]) -> list[float]:
     found = np.nanquantile(synthetic.values[field.name], shares)
     digits = 2 - int(np.floor(np.log10(np.nanstd(synthetic.values[field.name]) or 1)))
     return [float(np.clip(round(q, digits), *(field.span or (q, q)))) for q in found]
 
 
-def _usual(layout: Layout, synthetic: Subjects) -> Intervention:
+def _usual(layout: CohortLayout, synthetic: Subjects) -> Intervention:
     """Reference arms, and median doses."""
     return {
         field.name: field.levels[0] if field.levels else _doses(field, synthetic, [0.5])[0]
@@ -42,7 +42,7 @@ def _usual(layout: Layout, synthetic: Subjects) -> Intervention:
     }
 
 
-def contrasts(layout: Layout, synthetic: Subjects) -> list[Pair]:
+def contrasts(layout: CohortLayout, synthetic: Subjects) -> list[Pair]:
     """Each arm against its reference, and a dose's quartiles, with the others as usual."""
     usual, pairs = _usual(layout, synthetic), []
     for field in layout.of(layout.treatments):
@@ -69,7 +69,7 @@ def effects(
     return found, warnings
 
 
-def _moment(layout: Layout, time: float | str | None) -> float:
+def _moment(layout: CohortLayout, time: float | str | None) -> float:
     if time is None:
         return layout.schedule[0]
     if layout.visit and (visit := layout.by_name[layout.visit]).levels:
@@ -77,7 +77,7 @@ def _moment(layout: Layout, time: float | str | None) -> float:
     return float(time)
 
 
-def _unadjusted(layout: Layout, effect: Effect, subjects: Subjects) -> float:
+def _unadjusted(layout: CohortLayout, effect: Effect, subjects: Subjects) -> float:
     """Only one treatment with arms, assigned once, has a plain comparison."""
     field = layout.by_name[layout.treatments[0]]
     if len(layout.treatments) > 1 or not field.levels or field.name in layout.repeated:
@@ -123,7 +123,7 @@ def calibration(model: FittedModel, pair: Pair) -> list[CalibrationPoint]:
     return points
 
 
-def _check(layout: Layout, margin: Margin, drawn: Subjects) -> Iterator[CalibrationPoint]:
+def _check(layout: CohortLayout, margin: Margin, drawn: Subjects) -> Iterator[CalibrationPoint]:
     field, moment = layout.by_name[margin.outcome], _moment(layout, margin.time)
     values: Numbers = drawn.values[field.name]
     if field.role == "status":

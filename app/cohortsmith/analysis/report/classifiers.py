@@ -16,13 +16,13 @@ from cohortsmith.analysis.report.likeness import HALVES
 from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.schema import Curve, Overlap, Score, Source
 from cohortsmith.analysis.report.subjects import Subjects, before_treatment
-from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.overlap import MOST_RARELY_TREATED, RARE
 
 _FOLDS = 5
 _MOST_SUBJECTS = 2000
 _EASILY_TOLD = 0.7
 # As in the fit's own warning.
-_RARE, _MOST_RARELY_TREATED = 0.1, 0.25
 
 
 def _held_out_chances(learner: Any, table: Numbers, labels: Numbers) -> Numbers:
@@ -36,7 +36,7 @@ def _held_out_chances(learner: Any, table: Numbers, labels: Numbers) -> Numbers:
 
 
 def detection_scores(
-    layout: Layout, real: Subjects, synthetic: Subjects, random: np.random.Generator
+    layout: CohortLayout, real: Subjects, synthetic: Subjects, random: np.random.Generator
 ) -> Iterator[Score]:
     size, chosen = min(len(real), len(synthetic), _MOST_SUBJECTS), measures.features(layout, real)
     real = real.take(random.permutation(len(real))[:size])
@@ -77,7 +77,7 @@ def _auc(learner: Any, table: Numbers) -> float:
     return float(roc_auc_score(labels, _held_out_chances(learner, table, labels)[:, 1]))
 
 
-def overlap(layout: Layout, sources: Sources) -> tuple[list[Overlap], list[Score]]:
+def overlap(layout: CohortLayout, sources: Sources) -> tuple[list[Overlap], list[Score]]:
     """Of each treatment's first decision. The score is that of the worst."""
     pictures, shares = [], {}
     for field in layout.of(layout.treatments):
@@ -88,7 +88,7 @@ def overlap(layout: Layout, sources: Sources) -> tuple[list[Overlap], list[Score
         return [], []
     worst = max(shares, key=lambda name: shares[name]["synthetic"])
     value, real = shares[worst]["synthetic"], shares[worst].get("real")
-    flagged = value > _MOST_RARELY_TREATED
+    flagged = value > MOST_RARELY_TREATED
     score = Score(
         name="overlap",
         topic="causal",
@@ -114,7 +114,7 @@ def _propensities(table: Numbers, labels: Numbers) -> Numbers:
 
 
 def _overlap_of(
-    layout: Layout, field: Field, sources: Sources
+    layout: CohortLayout, field: CohortField, sources: Sources
 ) -> tuple[Overlap, dict[Source, float]] | None:
     known = before_treatment(layout)
     if field.name not in layout.early:
@@ -134,7 +134,7 @@ def _overlap_of(
         labels = np.repeat(np.arange(len(names)), list(map(len, members)))
         table = measures.stacked(chosen, group.take(np.concatenate(members)))
         chances = _propensities(table, labels.astype(float))
-        poor[source] = float((chances < _RARE * np.bincount(labels) / len(labels)).any(1).mean())
+        poor[source] = float((chances < RARE * np.bincount(labels) / len(labels)).any(1).mean())
         for k, name in enumerate(names):
             # Centred on tenths, so that no edge splits an even trial in two.
             counts = np.histogram(chances[labels == k, -1], 11, (-0.05, 1.05))[0]

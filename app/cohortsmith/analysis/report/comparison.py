@@ -8,14 +8,14 @@ from cohortsmith.analysis.report import classifiers, disclosure, pictures
 from cohortsmith.analysis.report.likeness import likeness_scores
 from cohortsmith.analysis.report.schema import Comparison, Omission
 from cohortsmith.analysis.report.subjects import Subjects
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import CohortLayout
 
 _FEWEST_TO_SCORE = 20
 _MOST_DESCRIBED = 20_000
 
 
 def compare(
-    layout: Layout, real: Subjects | None, synthetic: Subjects, public: Collection[str] = ()
+    layout: CohortLayout, real: Subjects | None, synthetic: Subjects, public: Collection[str] = ()
 ) -> Comparison:
     """Disclosure is judged against every real subject; the rest may use a random part."""
     random, sources = np.random.default_rng(0), pictures.Sources()

@@ -12,28 +12,30 @@ import polars as pl
 
 from cohortsmith.analysis.report.schema import Score
 from cohortsmith.analysis.report.subjects import Real, Subjects, modelled
-from cohortsmith.frengression.model import ATTENDED
-from cohortsmith.frengression.observations import Observations
-from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.frengression.data.plan import ATTENDED
+from cohortsmith.frengression.data.training_data import TrainingData
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.model.private.cells import read_cells
 from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.private.fields import Declared
-from cohortsmith.model.private.rows import declared_observations
-from cohortsmith.model.selection import Loader
+from cohortsmith.model.private.rows import declared_data
+from cohortsmith.model.study.selection import Loader
 
 _UNDECLARED = -1e101  # beyond any level's code
 _FURTHEST = 1e100  # so that squares stay finite
 _MATTERS = 0.05
 
 
-def declared_rows(dataset: str, layout: Layout, declaration: Declaration, load: Loader) -> Real:
+def declared_rows(
+    dataset: str, layout: CohortLayout, declaration: Declaration, load: Loader
+) -> Real:
     """In the codes of `layout`, which are not the declared ones if g was joined to another fit."""
     domain, columns = declaration.privacy.domain, dict(declaration.columns)
     compared = [field for field in modelled(layout) if field.role not in ("status", "time")]
     for field in compared:
         own = columns[field.name].field if field.name in domain else field
         columns[field.name] = Declared(own.model_copy(update={"span": None}), stand_in=_UNDECLARED)
-    data = declared_observations(
+    data = declared_data(
         replace(declaration, columns=columns, reads_outcomes=True), load(list(columns))
     )
     attended, tables = (data.attendance == ATTENDED).T.numpy(), _tables(declaration.layout, data)
@@ -49,7 +51,7 @@ def declared_rows(dataset: str, layout: Layout, declaration: Declaration, load: 
     return Real(dataset, subjects, {name: share for name, share in outside.items() if share})
 
 
-def _tables(layout: Layout, data: Observations) -> dict[str, Numbers]:
+def _tables(layout: CohortLayout, data: TrainingData) -> dict[str, Numbers]:
     """Each is [subjects, visits], or [subjects, 1] if it is recorded once."""
     tables = {}
     for names, values in (
@@ -70,7 +72,7 @@ def _share_outside(values: Numbers, declared: Declared) -> float:
     return round(float(outside.mean()), 5) if outside.size else 0.0
 
 
-def _recoded(table: Numbers, read_as: Field, field: Field) -> Numbers:
+def _recoded(table: Numbers, read_as: CohortField, field: CohortField) -> Numbers:
     """An undeclared level gets a code of its own; in an outcome, which is averaged, none."""
     other = min(field.codes) - 1 if field.codes and field.role != "outcome" else math.nan
     undeclared = table == _UNDECLARED
@@ -81,7 +83,7 @@ def _recoded(table: Numbers, read_as: Field, field: Field) -> Numbers:
     return np.where(undeclared, other, values.reshape(table.shape))
 
 
-def _endings(layout: Layout, data: Observations) -> tuple[dict[str, Numbers], Numbers]:
+def _endings(layout: CohortLayout, data: TrainingData) -> tuple[dict[str, Numbers], Numbers]:
     """The event's columns, and when each subject's follow-up ended."""
     schedule, event, follow_up = np.array(layout.schedule), layout.event, data.follow_up
     if event is None or follow_up is None:

@@ -16,7 +16,7 @@ from cohortsmith.analysis.report.measures import FEWEST
 from cohortsmith.analysis.report.pictures import holders
 from cohortsmith.analysis.report.schema import Score
 from cohortsmith.analysis.report.subjects import Subjects, modelled
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import CohortLayout
 
 _OTHERS = "Each real subject against all the other real subjects."
 _MOST_ASKED = 2000
@@ -75,7 +75,7 @@ def exact_copies(real: Subjects, synthetic: Subjects) -> Score:
 
 
 def closeness(
-    layout: Layout, real: Subjects, synthetic: Subjects, random: np.random.Generator
+    layout: CohortLayout, real: Subjects, synthetic: Subjects, random: np.random.Generator
 ) -> Iterator[Score]:
     table = measures.stacked(
         measures.features(layout, real), real, synthetic.take(slice(_MOST_ASKED))
@@ -108,7 +108,7 @@ def closeness(
 
 
 def rare_levels(
-    layout: Layout, real: Subjects, synthetic: Subjects, public: Collection[str]
+    layout: CohortLayout, real: Subjects, synthetic: Subjects, public: Collection[str]
 ) -> tuple[dict[str, int], Score]:
     """A level that few subjects hold shows, by appearing at all, that one of them took part.
 

@@ -13,7 +13,7 @@ from cohortsmith.analysis.report import measures
 from cohortsmith.analysis.report.measures import Feature
 from cohortsmith.analysis.report.schema import Score
 from cohortsmith.analysis.report.subjects import Subjects
-from cohortsmith.model.layout import Layout, Numbers
+from cohortsmith.model.layout import CohortLayout, Numbers
 
 HALVES = "One random half of the real subjects against the other."
 _SPLITS = 20
@@ -28,7 +28,7 @@ Gaps = Callable[[Subjects, Subjects], Numbers]
 
 
 def likeness_scores(
-    layout: Layout, real: Subjects, synthetic: Subjects, random: np.random.Generator
+    layout: CohortLayout, real: Subjects, synthetic: Subjects, random: np.random.Generator
 ) -> Iterator[Score]:
     half = min(len(real) // 2, len(synthetic), _LARGEST_HALF)
     splits = []
@@ -95,7 +95,7 @@ def _pairs(chosen: list[Feature], first: Subjects, second: Subjects) -> Numbers:
     return np.abs(gaps[np.triu_indices(len(chosen), 1)])
 
 
-def _risks(layout: Layout, basis: Subjects, first: Subjects, second: Subjects) -> Numbers:
+def _risks(layout: CohortLayout, basis: Subjects, first: Subjects, second: Subjects) -> Numbers:
     treatment, times = layout.by_name[layout.treatments[0]], measures.event_times(layout)
 
     def risks(group: Subjects) -> Numbers:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from cohortsmith.analysis.report.subjects import Subjects, design_matrix, modelled
-from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.spec.base import level_text
 
 # No figure describes fewer subjects than this.
@@ -22,7 +22,7 @@ _LEAST_ATTENDED = 0.2
 class Feature:
     """One column at one visit."""
 
-    field: Field
+    field: CohortField
     visit: int
     label: str
 
@@ -30,7 +30,9 @@ class Feature:
         return subjects.values[self.field.name][:, self.visit]
 
 
-def features(layout: Layout, subjects: Subjects, most_visits: int = _MOST_VISITS) -> list[Feature]:
+def features(
+    layout: CohortLayout, subjects: Subjects, most_visits: int = _MOST_VISITS
+) -> list[Feature]:
     """A repeated column counts at evenly spaced visits, the first and the last among them."""
     found = []
     for field in modelled(layout):
@@ -61,7 +63,7 @@ def rank_correlations(chosen: list[Feature], subjects: Subjects) -> Numbers:
     return np.where(usable, (counts * (ranks.T @ ranks) - sums * sums.T) / scale, np.nan)
 
 
-def incidence(layout: Layout, subjects: Subjects, times: Numbers) -> Numbers:
+def incidence(layout: CohortLayout, subjects: Subjects, times: Numbers) -> Numbers:
     """Aalen and Johansen's risk of the event: 1 - Kaplan-Meier, where nothing competes."""
     assert layout.event is not None
     status = subjects.values[layout.event.status][:, 0]
@@ -73,7 +75,7 @@ def incidence(layout: Layout, subjects: Subjects, times: Numbers) -> Numbers:
     return np.where(followed, np.append(0, risk)[np.searchsorted(moments, times, "right")], np.nan)
 
 
-def event_times(layout: Layout) -> Numbers:
+def event_times(layout: CohortLayout) -> Numbers:
     timed = layout.event and layout.event.time
     horizon = layout.event.horizon if layout.event else 0
     return np.linspace(0, horizon, 61) if timed else np.array(layout.schedule)
@@ -84,7 +86,7 @@ def visit_means(table: Numbers) -> Numbers:
     return np.where(counts >= FEWEST, np.nansum(table, 0) / counts.clip(1), np.nan)
 
 
-def arms(field: Field, subjects: Subjects, basis: Subjects) -> dict[str, NDArray[np.intp]]:
+def arms(field: CohortField, subjects: Subjects, basis: Subjects) -> dict[str, NDArray[np.intp]]:
     """Who starts on each arm. A dose is split at its median in `basis`."""
     first = subjects.values[field.name][:, 0]
     if field.levels and field.codes:

@@ -10,7 +10,7 @@ from cohortsmith.analysis.report import measures
 from cohortsmith.analysis.report.measures import FEWEST, listed
 from cohortsmith.analysis.report.schema import Correlations, Curve, Curves, Distribution, Source
 from cohortsmith.analysis.report.subjects import Subjects, modelled
-from cohortsmith.model.layout import Field, Layout, Numbers
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.spec.base import level_text
 
 # The real subjects come first, if there are any.
@@ -20,13 +20,13 @@ _BINS = 16
 _MOST_CORRELATED = 24
 
 
-def holders(field: Field, subjects: Subjects) -> list[int]:
+def holders(field: CohortField, subjects: Subjects) -> list[int]:
     """How many subjects ever hold each level."""
     table = subjects.values[field.name]
     return [int((table == code).any(1).sum()) for code in field.codes or []]
 
 
-def distributions(layout: Layout, sources: Sources) -> Iterator[Distribution]:
+def distributions(layout: CohortLayout, sources: Sources) -> Iterator[Distribution]:
     for field in modelled(layout):
         tables = {source: group.values[field.name] for source, group in sources.items()}
         held = {source: table[~np.isnan(table)] for source, table in tables.items()}
@@ -47,7 +47,7 @@ def distributions(layout: Layout, sources: Sources) -> Iterator[Distribution]:
         )
 
 
-def _missing(layout: Layout, table: Numbers, end: Numbers) -> float:
+def _missing(layout: CohortLayout, table: Numbers, end: Numbers) -> float:
     """Among the visits that record the column and come within a subject's follow-up."""
     absent, starts = np.isnan(table), np.array(layout.schedule[: table.shape[1]])
     due = starts < end[:, None] if layout.event and layout.event.time else starts <= end[:, None]
@@ -56,7 +56,7 @@ def _missing(layout: Layout, table: Numbers, end: Numbers) -> float:
 
 
 def _by_level(
-    field: Field, held: dict[Source, Numbers], basis: Subjects
+    field: CohortField, held: dict[Source, Numbers], basis: Subjects
 ) -> tuple[list[str], dict[Source, Numbers]]:
     """Rare levels are pooled, since naming one can point at a subject."""
     known = zip(field.levels or [], field.codes or [], holders(field, basis), strict=True)
@@ -71,7 +71,7 @@ def _by_level(
 
 
 def _by_bin(
-    field: Field, held: dict[Source, Numbers]
+    field: CohortField, held: dict[Source, Numbers]
 ) -> tuple[list[float] | list[str], dict[Source, Numbers]]:
     """Edges are round numbers short of the extremes, so that no subject's value is shown."""
     tails = {source: min(0.5, max(0.005, FEWEST / len(v))) for source, v in held.items()}
@@ -94,7 +94,7 @@ def _by_bin(
     return shown or edges.tolist(), counts
 
 
-def correlations(layout: Layout, sources: Sources) -> Correlations | None:
+def correlations(layout: CohortLayout, sources: Sources) -> Correlations | None:
     ordered = [
         each
         for each in measures.features(layout, next(iter(sources.values())), most_visits=2)
@@ -114,14 +114,14 @@ def correlations(layout: Layout, sources: Sources) -> Correlations | None:
     )
 
 
-def trajectories(layout: Layout, sources: Sources) -> Iterator[Curves]:
+def trajectories(layout: CohortLayout, sources: Sources) -> Iterator[Curves]:
     for field in layout.of([*layout.outcomes, *layout.repeated] if layout.visit else []):
         if field.type not in ("categorical", "date"):
             means = partial(_means_of, field.name)
             yield _by_arm(layout, sources, field, field.counted_level, _visits(layout), means)
 
 
-def cumulative_incidence(layout: Layout, sources: Sources) -> Iterator[Curves]:
+def cumulative_incidence(layout: CohortLayout, sources: Sources) -> Iterator[Curves]:
     if layout.event:
         field, times = layout.by_name[layout.event.status], measures.event_times(layout)
         shown = times.tolist() if layout.event.time else _visits(layout)
@@ -133,16 +133,16 @@ def _means_of(name: str, subjects: Subjects) -> Numbers:
     return measures.visit_means(subjects.values[name])
 
 
-def _visits(layout: Layout) -> list[float] | list[str]:
+def _visits(layout: CohortLayout) -> list[float] | list[str]:
     if layout.visit and (visit := layout.by_name[layout.visit]).levels:
         return [level_text(visit.label(code)) for code in layout.schedule]
     return layout.schedule
 
 
 def _by_arm(
-    layout: Layout,
+    layout: CohortLayout,
     sources: Sources,
-    field: Field,
+    field: CohortField,
     level: float | str | None,
     times: list[float] | list[str],
     measure: Callable[[Subjects], Numbers],

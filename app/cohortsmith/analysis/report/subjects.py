@@ -8,9 +8,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cohortsmith.model.fitted import Population
-from cohortsmith.model.layout import Field, Layout, Numbers
-from cohortsmith.model.panel import Panel
-from cohortsmith.model.sampling import Cohort
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.study.panel import Panel
 from cohortsmith.spec.queries import SampleRequest
 
 Positions = NDArray[np.intp]
@@ -47,17 +47,17 @@ class Real:
     outside: dict[str, float] | None = None
 
 
-def modelled(layout: Layout) -> list[Field]:
+def modelled(layout: CohortLayout) -> list[CohortField]:
     return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
 
 
-def before_treatment(layout: Layout) -> list[str]:
+def before_treatment(layout: CohortLayout) -> list[str]:
     """The covariates whose first value no treatment can have touched."""
     first_visit = [] if layout.early else layout.visit_covariates
     return list(dict.fromkeys([*layout.covariates, *first_visit]))
 
 
-def real_subjects(layout: Layout, panel: Panel) -> Subjects:
+def real_subjects(layout: CohortLayout, panel: Panel) -> Subjects:
     return _arrange(layout, panel.frame, panel.is_first, panel.visits, panel.final_visits)
 
 
@@ -78,7 +78,7 @@ def sampled_subjects(population: Population, request: SampleRequest, seed: int) 
     return Subjects.join(list(sampled_blocks(population, request, seed)))
 
 
-def _encode(field: Field, frame: pl.DataFrame) -> Numbers:
+def _encode(field: CohortField, frame: pl.DataFrame) -> Numbers:
     series = frame[field.name]
     if isinstance(series.dtype, pl.Categorical | pl.Enum):
         series = series.cast(pl.String)
@@ -89,7 +89,7 @@ def _encode(field: Field, frame: pl.DataFrame) -> Numbers:
 
 
 def _arrange(
-    layout: Layout,
+    layout: CohortLayout,
     frame: pl.DataFrame,
     is_first: NDArray[np.bool_],
     visits: Positions,
@@ -112,7 +112,7 @@ def _arrange(
     return Subjects(values, np.array(layout.schedule)[final_visits[is_last]])
 
 
-def design_matrix(columns: Sequence[tuple[Field, Numbers]], rows: int) -> Numbers:
+def design_matrix(columns: Sequence[tuple[CohortField, Numbers]], rows: int) -> Numbers:
     """Standard scores and levels' indicators. A missing value is the mean, and is marked."""
     parts = [np.empty((rows, 0))]
     for field, values in columns:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.course import Course
-from cohortsmith.frengression.folds import MEMBERS
+from cohortsmith.frengression.data.variable import Variable, state_among
+from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.noise import MemberNoise
-from cohortsmith.frengression.variable import Variable, state_among
+from cohortsmith.frengression.simulation.course import Course
+from cohortsmith.frengression.simulation.noise import MemberNoise
 
-_MOST_CELLS = 36
-_DOSES = 9
-_PARTICLE_VISITS = 2**13
-_FEWEST_PARTICLES, _MOST_PARTICLES = 512, 2048
+_MOST_CELLS = 36  # past this, building tables costs more than ranking among clones
+_DOSES = 9  # tables are interpolated between them, so a few serve
+_PARTICLE_VISITS = 2**13  # shared among the cells, to bound a derivation's time
+_FEWEST_PARTICLES, _MOST_PARTICLES = 512, 2048  # between a table's own error and its cost
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,8 @@ class Cells:
         cell, onward = torch.zeros(len(course.baseline), dtype=torch.long), None
         for axis, (column, values) in enumerate(zip(columns, self.choices, strict=True)):
             if self.ends_in_dose and axis == len(columns) - 1:
-                digit = (torch.searchsorted(values, column.contiguous()) - 1).clamp(
-                    0, len(values) - 2
-                )
+                digit = torch.searchsorted(values, column.contiguous()) - 1
+                digit = digit.clamp(0, len(values) - 2)
                 onward = ((column - values[digit]) / values.diff()[digit]).clamp(0, 1)
             else:
                 digit = state_among(column, values) % len(values)
@@ -97,7 +96,6 @@ def find_cells(
 def _dose_grid(dose: Variable) -> Tensor:
     if dose.scale is None:
         return dose.atoms
-    grid: Tensor = torch.cat(
-        [dose.atoms, dose.scale.decode(torch.linspace(-2.5, 2.5, _DOSES))]
-    ).unique()
+    spaced = dose.scale.decode(torch.linspace(-2.5, 2.5, _DOSES))
+    grid: Tensor = torch.cat([dose.atoms, spaced]).unique()
     return grid

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_FEWEST_IN_A_TAIL = 12
-_SLOPE_KNOTS = 5
+_FEWEST_IN_A_TAIL = 12  # effective particles; a tail's share from fewer is mostly noise
+_SLOPE_KNOTS = 5  # one standard deviation, which steadies the slope
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,11 @@ def straighten_tails(heights: Tensor, counts: Tensor) -> Tensor:
     """
     knots, middle = torch.arange(heights.shape[1]), heights.shape[1] // 2
     thin = counts < _FEWEST_IN_A_TAIL
-    low = (thin[:, : middle - _SLOPE_KNOTS] * (knots + 1)[: middle - _SLOPE_KNOTS]).amax(
-        1, keepdim=True
-    )
-    high = knots[-1] - (
-        thin.flip(1)[:, : middle - _SLOPE_KNOTS] * (knots + 1)[: middle - _SLOPE_KNOTS]
-    ).amax(1, keepdim=True)
-    for end, inward, beyond in (
-        (low, _SLOPE_KNOTS, knots < low),
-        (high, -_SLOPE_KNOTS, knots > high),
-    ):
+    outer = (knots + 1)[: middle - _SLOPE_KNOTS]
+    low = (thin[:, : len(outer)] * outer).amax(1, keepdim=True)
+    high = knots[-1] - (thin.flip(1)[:, : len(outer)] * outer).amax(1, keepdim=True)
+    ends = (low, _SLOPE_KNOTS, knots < low), (high, -_SLOPE_KNOTS, knots > high)
+    for end, inward, beyond in ends:
         slope = (heights.gather(1, end + inward) - heights.gather(1, end)) / inward
         heights = torch.where(beyond, heights.gather(1, end) + slope * (knots - end), heights)
     return heights

@@ -1,6 +1,6 @@
-"""Three ways to map a score through its own law among those at risk, and so make it normal.
+"""Three ways to map h's output through its own law among those at risk, and so make it normal.
 
-Scores are [members, particles, subjects]. A slot names one outcome at one visit, or one cause in
+It is [members, particles, subjects]. A slot names one outcome at one visit, or one cause in
 one period.
 """
 
@@ -10,26 +10,28 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression import normal
 from cohortsmith.frengression.calibration.cells import Cells
+from cohortsmith.frengression.calibration.dependence import Association, chance_below
 from cohortsmith.frengression.calibration.lookup import Lookup, straighten_tails
-from cohortsmith.frengression.calibration.scores import Score, chance_below
-from cohortsmith.frengression.course import Course
-from cohortsmith.frengression.folds import MEMBERS
-from cohortsmith.frengression.walk import Walk, by_rows
+from cohortsmith.frengression.debiasing.folds import MEMBERS
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.simulation.course import Course
+from cohortsmith.frengression.simulation.walk import Walk, by_rows
 
-PARTICLES = 32
-_KNOTS = torch.linspace(-4.8, 4.8, 49, dtype=torch.float64)
+PARTICLES = 32  # any number is exact; more keep more of the dependence, and cost more
+_KNOTS = torch.linspace(-4.8, 4.8, 49, dtype=torch.float64)  # out to one in a million
 
 Normaliser = Callable[[Tensor], Tensor]
 
 
 class Ranks(Protocol):
-    def rank(self, slot: int, score: Score, drawn: Tensor) -> tuple[Tensor, Normaliser]:
-        """The normals of the drawn scores, and the map for other draws of the subjects' own."""
+    def rank(self, slot: int, h: Association, drawn: Tensor) -> tuple[Tensor, Normaliser]:
+        """The normals of the drawn values, and the map for other draws of the subjects' own."""
 
-    def thin(self, slot: int, score: Score, needed: Callable[[], Tensor], struck: Tensor) -> None:
-        """After a cause has `struck` those whose normal fell short of what was `needed`."""
+    def thin(
+        self, slot: int, h: Association, needed: Callable[[], Tensor], had_event: Tensor
+    ) -> None:
+        """Drops those who `had_event`: their normal fell short of what was `needed`."""
 
     def replenish(self, period: int) -> None: ...
 
@@ -40,7 +42,7 @@ class TableRanks:
     def __init__(self, cells: Cells, tables: Mapping[int, Lookup], course: Course) -> None:
         self._cells, self._tables, self._course = cells, tables, course
 
-    def rank(self, slot: int, score: Score, drawn: Tensor) -> tuple[Tensor, Normaliser]:
+    def rank(self, slot: int, h: Association, drawn: Tensor) -> tuple[Tensor, Normaliser]:
         cell, onward = self._cells.locate(self._course)
         which = by_rows(cell) + self._cells.count * torch.arange(MEMBERS)[:, None, None]
 
@@ -52,7 +54,9 @@ class TableRanks:
 
         return normalise(drawn), normalise
 
-    def thin(self, slot: int, score: Score, needed: Callable[[], Tensor], struck: Tensor) -> None:
+    def thin(
+        self, slot: int, h: Association, needed: Callable[[], Tensor], had_event: Tensor
+    ) -> None:
         pass
 
     def replenish(self, period: int) -> None:
@@ -66,14 +70,14 @@ class PoolRanks:
         self.tables: dict[int, Lookup] = {}
         self._weights = torch.ones(shape, dtype=torch.float64)
 
-    def rank(self, slot: int, score: Score, drawn: Tensor) -> tuple[Tensor, Normaliser]:
+    def rank(self, slot: int, h: Association, drawn: Tensor) -> tuple[Tensor, Normaliser]:
         weights = self._weights / self._weights.sum(1, keepdim=True)
         mean = (weights * drawn).sum(1, keepdim=True)
         spread = (weights * (drawn - mean).square()).sum(1, keepdim=True).sqrt().clamp(min=1e-6)
         knots = mean + spread * _KNOTS[:, None]
         below, counts = [], []
         for knot, side in zip(knots.split(1, 1), _KNOTS.sign(), strict=True):
-            chances = chance_below(score, knot, drawn.shape)
+            chances = chance_below(h, knot, drawn.shape)
             tail = weights * (chances if side < 0 else 1 - chances)
             share = tail.sum(1)
             below.append(share if side < 0 else 1 - share)
@@ -85,12 +89,13 @@ class PoolRanks:
         which = torch.arange(len(heights)).view(MEMBERS, 1, -1)
         return table.at(which, drawn), lambda scores: table.at(which, scores)
 
-    def thin(self, slot: int, score: Score, needed: Callable[[], Tensor], struck: Tensor) -> None:
-        normals = needed().expand_as(struck).mT.flatten(0, 1).clamp(-40, 40)
+    def thin(
+        self, slot: int, h: Association, needed: Callable[[], Tensor], had_event: Tensor
+    ) -> None:
+        normals = needed().expand_as(had_event).mT.flatten(0, 1).clamp(-40, 40)
         scores = self.tables[slot].inverse(normals).unflatten(0, (MEMBERS, -1)).mT
-        self._weights = self._weights * (1 - chance_below(score, scores, struck.shape)).clamp(
-            min=1e-12
-        )
+        spared = 1 - chance_below(h, scores, had_event.shape)
+        self._weights = self._weights * spared.clamp(min=1e-12)
         self._weights /= self._weights.mean(1, keepdim=True)
 
     def replenish(self, period: int) -> None:
@@ -111,7 +116,7 @@ class CloneRanks:
         shape = (MEMBERS, PARTICLES, walk.noise.rows // (MEMBERS * PARTICLES))
         self._weights = torch.full(shape, 1 / PARTICLES, dtype=torch.float64)
 
-    def rank(self, slot: int, score: Score, drawn: Tensor) -> tuple[Tensor, Normaliser]:
+    def rank(self, slot: int, h: Association, drawn: Tensor) -> tuple[Tensor, Normaliser]:
         weights = self._weights / self._weights.sum(1, keepdim=True).clamp(min=1e-300)
         jitter = self._walk.noise.uniform(f"jitter {slot}", 2).view(2, *drawn.shape)
         # Far in a tail, scores can tie; they must not be ordered by who is the subject.
@@ -124,8 +129,10 @@ class CloneRanks:
 
         return normal.quantile(upto - (1 - jitter[0]) * weights), normalise
 
-    def thin(self, slot: int, score: Score, needed: Callable[[], Tensor], struck: Tensor) -> None:
-        self._weights = self._weights * ~struck
+    def thin(
+        self, slot: int, h: Association, needed: Callable[[], Tensor], had_event: Tensor
+    ) -> None:
+        self._weights = self._weights * ~had_event
 
     def replenish(self, period: int) -> None:
         weights = torch.where(self._weights.sum(1, keepdim=True) > 0, self._weights, 1.0)

@@ -1,29 +1,48 @@
 """Margins that start from the fitted one: kept, or with a chosen effect on its reference."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 from torch import Tensor
 
 from cohortsmith.errors import RefusalError
-from cohortsmith.frengression.calibration.anchors import Pin
-from cohortsmith.frengression.calibration.walk import Anchors
-from cohortsmith.frengression.course import Course
-from cohortsmith.frengression.events import Cumulative
-from cohortsmith.frengression.laws import Distribution, Levels
-from cohortsmith.frengression.walk import by_rows
+from cohortsmith.frengression.calibration.fitted_margin import FittedMargins, HeldTreatment
+from cohortsmith.frengression.outcome.distributions import Distribution, Levels
+from cohortsmith.frengression.simulation.course import Course
+from cohortsmith.frengression.simulation.walk import by_rows
+from cohortsmith.frengression.survival.hazards import CumulativeHazard
 
 Measure = Literal["difference", "ratio", "odds_ratio", "hazard_ratio"]
 
 
+class Target(Protocol):
+    """A margin in f's place. It may read modifiers, treatments and the fitted margin."""
+
+    @property
+    def held_treatments(self) -> tuple[HeldTreatment, ...]:
+        """One for each fitted margin that it reads."""
+
+    def law(
+        self, course: Course, fitted_margins: FittedMargins, visit: int, index: int
+    ) -> Distribution: ...
+
+    def hazard(
+        self, course: Course, fitted_margins: FittedMargins, period: int, cause: int
+    ) -> CumulativeHazard: ...
+
+
 class Kept:
-    pins: tuple[Pin, ...] = (None,)
+    held_treatments: tuple[HeldTreatment, ...] = (None,)
 
-    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
-        return anchors(None).law(visit, index)
+    def law(
+        self, course: Course, fitted_margins: FittedMargins, visit: int, index: int
+    ) -> Distribution:
+        return fitted_margins(None).law(visit, index)
 
-    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
-        return anchors(None).hazard(period, cause)
+    def hazard(
+        self, course: Course, fitted_margins: FittedMargins, period: int, cause: int
+    ) -> CumulativeHazard:
+        return fitted_margins(None).hazard(period, cause)
 
 
 @dataclass(frozen=True)
@@ -61,7 +80,7 @@ class Relative:
     unchanged: tuple[int, ...] = ()
 
     @property
-    def pins(self) -> tuple[Pin, ...]:
+    def held_treatments(self) -> tuple[HeldTreatment, ...]:
         return ((self.treatment, self.reference),)
 
     def _effect(self, course: Course, step: int) -> Tensor:
@@ -71,8 +90,11 @@ class Relative:
         units = given - self.reference
         return self.values[0] * units if self.measure == "difference" else self.values[0] ** units
 
-    def law(self, course: Course, anchors: Anchors, visit: int, index: int) -> Distribution:
-        law, effect = anchors(self.pins[0]).law(visit, index), self._effect(course, visit)
+    def law(
+        self, course: Course, fitted_margins: FittedMargins, visit: int, index: int
+    ) -> Distribution:
+        law = fitted_margins(self.held_treatments[0]).law(visit, index)
+        effect = self._effect(course, visit)
         if visit in self.unchanged:
             return law
         if self.measure != "odds_ratio" and not self.binary:
@@ -92,6 +114,8 @@ class Relative:
             )
         return Levels(levels.levels, moved)
 
-    def hazard(self, course: Course, anchors: Anchors, period: int, cause: int) -> Cumulative:
-        hazard = anchors(self.pins[0]).hazard(period, cause)
+    def hazard(
+        self, course: Course, fitted_margins: FittedMargins, period: int, cause: int
+    ) -> CumulativeHazard:
+        hazard = fitted_margins(self.held_treatments[0]).hazard(period, cause)
         return replace(hazard, scale=hazard.scale * self._effect(course, period))

@@ -10,7 +10,7 @@ import unicodedata
 import numpy as np
 import polars as pl
 
-from cohortsmith.model.layout import Field, Numbers
+from cohortsmith.model.layout import CohortField, Numbers
 from cohortsmith.model.private.fields import Declared
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.cells import without_missing
@@ -20,7 +20,7 @@ from cohortsmith.tables.numbers import read_each
 _TRUTHS = {"true": "1", "false": "0"}
 
 
-def read_cells(series: pl.Series, field: Field, stand_in: float = math.nan) -> Numbers:
+def read_cells(series: pl.Series, field: CohortField, stand_in: float = math.nan) -> Numbers:
     """Codes or numbers, with NaN for a missing one. An undeclared level becomes `stand_in`."""
     if field.levels is None or field.codes is None:
         numbers = _days(series) if field.type == "date" else _numbers(series)

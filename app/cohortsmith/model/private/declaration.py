@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cohortsmith.errors import Faults, RefusalError, suggestion
-from cohortsmith.model.layout import EventLayout, Field, Layout
-from cohortsmith.model.naming import Roles, assign_roles
+from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.private.fields import Declared, declare, lacking
 from cohortsmith.model.private.timing import (
     Periods,
@@ -15,8 +14,9 @@ from cohortsmith.model.private.timing import (
     indicator_periods,
     visit_labels,
 )
-from cohortsmith.model.roles import Wishes
-from cohortsmith.model.study import check_whole, order_covariates, resolved_study
+from cohortsmith.model.study.fields import ColumnOptions
+from cohortsmith.model.study.preparation import check_whole, lay_out, resolved_study
+from cohortsmith.model.study.roles import Roles, assign_roles
 from cohortsmith.settings import Settings
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.privacy import Domain, PrivacyRequest
@@ -36,7 +36,7 @@ class Declaration:
 
     study: Study
     privacy: PrivacyRequest
-    layout: Layout
+    layout: CohortLayout
     columns: dict[str, Declared]
     condition: Compiled | None
     periods: Periods | None
@@ -73,11 +73,8 @@ def declare_study(
         with faults.at("body", "study", "visits"):
             declared[study.visit], schedule = declare_visit(study, labels, settings.max_visits)
     if study.event:
-        status, time, periods = (
-            study.event.status,
-            study.event.time,
-            indicator_periods(len(schedule)),
-        )
+        status, time = study.event.status, study.event.time
+        periods = indicator_periods(len(schedule))
         with faults.at(*_DOMAIN, status):
             declared[status], event = declare_status(study.event, domain[status])
         if time:
@@ -91,7 +88,11 @@ def declare_study(
         with faults.at("body", "study", "where"):
             condition = _condition(study, known, declared)
     fields = [declared[name].field for name in known if name in roles]
-    layout = _lay_out(study, fields, domain, schedule, event)
+    modelled = [field.name for field in fields if field.role in ("covariate", "treatment")]
+    varying = {name for name in modelled if len(schedule) > 1 and domain[name].varies}
+    varying -= set(study.baseline or [])
+    measured = [[True] * len(schedule) for _ in study.outcomes]
+    layout = lay_out(study, fields, varying, schedule=schedule, measured=measured, event=event)
     check_whole(layout, Training(), faults)
     faults.raise_any()
     used = {*roles, *(condition.columns if condition else ())}
@@ -116,22 +117,19 @@ def _declare_columns(
             message = f"The dataset has no column {name!r}. {suggestion(name, known)}"
             faults.add([*_DOMAIN, name], message)
         elif role == "subject":
-            declared[name] = Declared(Field(name=name, role=role, type="identifier", dtype="int64"))
+            declared[name] = Declared(
+                CohortField(name=name, role=role, type="identifier", dtype="int64")
+            )
         elif role == "outcome" and own is None and not reads_outcomes:
             declared[name] = Declared(
-                Field(name=name, role=role, type="continuous", dtype="float64")
+                CohortField(name=name, role=role, type="continuous", dtype="float64")
             )
         elif role != "visit" and (needed := lacking(own)):
             faults.add([*_DOMAIN, name], f"The domain of {name!r} lacks {needed}.")
         elif own and role not in ("visit", "status"):
-            wishes = Wishes(
-                study.types.get(name),
-                study.reference.get(name),
-                study.levels.get(name),
-                settings.max_levels,
-            )
+            options = ColumnOptions.of(study, name, settings.max_levels)
             with faults.at(*_DOMAIN, name):
-                each = declare(name, role, own, wishes)
+                each = declare(name, role, own, options)
                 # A subject without a treatment is left out, so no sample lacks one.
                 declared[name] = replace(each, nullable=each.nullable and role != "treatment")
     faults.raise_any()
@@ -146,34 +144,3 @@ def _condition(study: Study, known: dict[str, Column], declared: dict[str, Decla
         name: each.field.operand for name, each in declared.items() if each.field.role != "subject"
     }
     return compile_condition(study.where, operands, "a column with a domain in `privacy`")
-
-
-def _lay_out(
-    study: Study,
-    fields: list[Field],
-    domain: dict[str, Domain],
-    schedule: list[float],
-    event: EventLayout | None,
-) -> Layout:
-    modelled = {field.name for field in fields if field.role == "covariate"}
-    others = [name for name in study.covariates if name in modelled]
-    varying = [
-        name
-        for name in (*others, *study.treatments)
-        if len(schedule) > 1 and domain[name].varies and name not in (study.baseline or [])
-    ]
-    covariates, later, baseline = order_covariates(study, fields, varying)
-    return Layout(
-        fields=fields,
-        covariates=covariates,
-        visit_covariates=later,
-        treatments=study.treatments,
-        outcomes=study.outcomes,
-        baseline=baseline,
-        early=study.early_treatments,
-        repeated=varying,
-        visit=study.visit,
-        schedule=schedule,
-        measured=[[True] * len(schedule) for _ in study.outcomes],
-        event=event,
-    )

@@ -4,24 +4,23 @@ import math
 from dataclasses import dataclass
 
 from cohortsmith.errors import RefusalError, listing
-from cohortsmith.frengression.grid import Grid
-from cohortsmith.model.layout import Field, Role
-from cohortsmith.model.roles import Wishes
-from cohortsmith.privacy.extents import UNROUNDED
+from cohortsmith.frengression.data.grid import UNROUNDED, Grid
+from cohortsmith.model.layout import CohortField, Role
+from cohortsmith.model.study.fields import ColumnOptions, has_reference
 from cohortsmith.spec.base import ColumnType, Level, level_text
 from cohortsmith.spec.privacy import LEVELLED, Domain
 from cohortsmith.tables.evaluation import days_since_1970
 from cohortsmith.tables.levels import find_level
 
-_LARGEST_WHOLE = 2**52
-_NARROWEST = 1e-6
+_LARGEST_WHOLE = 2**52  # a double holds it exactly
+_NARROWEST = 1e-6  # relative to the bounds; float32 cannot resolve much less
 
 
 @dataclass(frozen=True)
 class Declared:
     """`stand_in` is the code of the first declared level, which any other value becomes."""
 
-    field: Field
+    field: CohortField
     nullable: bool = False
     grid: Grid = UNROUNDED
     stand_in: float = math.nan
@@ -35,28 +34,21 @@ def lacking(domain: Domain | None) -> str | None:
     return None
 
 
-def declare(name: str, role: Role, domain: Domain, wishes: Wishes) -> Declared:
-    kind = domain.type or wishes.type
-    if domain.type and wishes.type and domain.type != wishes.type:
-        raise RefusalError(f"{name!r} is {kind} here, but {wishes.type} in `types`. Give one type.")
+def declare(name: str, role: Role, domain: Domain, options: ColumnOptions) -> Declared:
+    kind = domain.type or options.type
+    if domain.type and options.type and domain.type != options.type:
+        raise RefusalError(
+            f"{name!r} is {kind} here, but {options.type} in `types`. Give one type."
+        )
     if kind and (kind in LEVELLED) != (domain.levels is not None):
         needed = "`levels`" if kind in LEVELLED else "`min` and `max`"
         raise RefusalError(f"{name!r} is {kind}, so its domain needs {needed}.")
     if domain.levels is None:
         declared = _with_bounds(name, role, kind, domain)
     else:
-        declared = _with_levels(name, role, kind, domain, wishes)
-    if wishes.reference is not None and not _has_reference(declared.field):
-        raise RefusalError(
-            f"{name!r} cannot have a reference: only arms and binary outcomes do. Remove it."
-        )
+        declared = _with_levels(name, role, kind, domain, options)
+    options.check_reference(declared.field)
     return declared
-
-
-def _has_reference(field: Field) -> bool:
-    return (field.role, field.type) == ("outcome", "binary") or (
-        field.role == "treatment" and field.type in LEVELLED
-    )
 
 
 def _with_bounds(name: str, role: Role, kind: ColumnType | None, domain: Domain) -> Declared:
@@ -83,7 +75,7 @@ def _with_bounds(name: str, role: Role, kind: ColumnType | None, domain: Domain)
             "`decimals`, or rescale the column."
         )
     dtype = {"date": "date32", "integer": "int64"}.get(kind, "float64")
-    field = Field(name=name, role=role, type=kind, dtype=dtype, span=(low, high))
+    field = CohortField(name=name, role=role, type=kind, dtype=dtype, span=(low, high))
     return Declared(field, domain.nullable, grid)
 
 
@@ -100,21 +92,21 @@ def typed_levels(levels: list[Level]) -> tuple[list[Level], str]:
 
 
 def _with_levels(
-    name: str, role: Role, kind: ColumnType | None, domain: Domain, wishes: Wishes
+    name: str, role: Role, kind: ColumnType | None, domain: Domain, options: ColumnOptions
 ) -> Declared:
     levels, dtype = typed_levels(domain.levels or [])
     count, first = len(levels), levels[0]
-    if count > wishes.most_levels:
+    if count > options.most_levels:
         raise RefusalError(
-            f"{name!r} has {count:,} levels; the limit is {wishes.most_levels:,}. Group them."
+            f"{name!r} has {count:,} levels; the limit is {options.most_levels:,}. Group them."
         )
     if count == 1 and role != "covariate":
         raise RefusalError(f"The {role} {name!r} needs at least two levels.")
     if count == 1 and not domain.nullable:
-        field = Field(name=name, role="constant", type="constant", dtype=dtype)
+        field = CohortField(name=name, role="constant", type="constant", dtype=dtype)
         return Declared(field.model_copy(update={"levels": levels, "codes": [0.0]}), stand_in=0.0)
-    if wishes.order:
-        order = [find_level(level, levels, name) for level in wishes.order]
+    if options.order:
+        order = [find_level(level, levels, name) for level in options.order]
         if sorted(order) != list(range(count)):
             raise RefusalError(f"The study's `levels` of {name!r} must be {listing(levels)}.")
         levels, kind = [levels[k] for k in order], kind or "ordinal"
@@ -123,11 +115,11 @@ def _with_levels(
         raise RefusalError(f"{name!r} has {count} levels, so it cannot be binary.")
     if kind == "categorical" and role == "outcome":
         raise RefusalError(f"The outcome {name!r} needs an order. Make it binary or ordinal.")
-    field = Field(name=name, role=role, type=kind, dtype=dtype, levels=levels)
+    field = CohortField(name=name, role=role, type=kind, dtype=dtype, levels=levels)
     field.order = list(levels) if kind == "ordinal" else None
     field.codes = [float(position) for position in range(count)]
-    if _has_reference(field):
-        wanted = first if wishes.reference is None else wishes.reference
+    if has_reference(field):
+        wanted = first if options.reference is None else options.reference
         field.levels = levels = list(levels)
         levels.insert(0, levels.pop(find_level(wanted, levels, name)))
     elif kind == "ordinal" and dtype in ("int64", "float64"):

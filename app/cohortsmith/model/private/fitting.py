@@ -5,28 +5,28 @@ from dataclasses import replace
 import polars as pl
 
 from cohortsmith.errors import InvalidError, Notice
-from cohortsmith.frengression.fit import Report
+from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import is_finite
-from cohortsmith.model.observed import kind_of
 from cohortsmith.model.private.declaration import Declaration
-from cohortsmith.model.private.rows import declared_observations
-from cohortsmith.model.selection import Loader
-from cohortsmith.privacy.extents import Extent, Extents
+from cohortsmith.model.private.rows import declared_data
+from cohortsmith.model.study.selection import Loader
+from cohortsmith.model.study.tensors import kind_of
+from cohortsmith.privacy.domains import PublicDomain, PublicDomains
 from cohortsmith.privacy.fit import fit_privately
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.spec.privacy import LARGEST_EPSILON
 
-_ENOUGH_SUBJECT_EPSILONS = 2000
+_ENOUGH_SUBJECT_EPSILONS = 2000  # see the errors against epsilon in docs/benchmarks.md
 
 
 def fit_private_model(
-    declaration: Declaration, load: Loader, mechanisms: Mechanisms, *, seed: int, report: Report
+    declaration: Declaration, load: Loader, mechanisms: Mechanisms, *, seed: int, report: Progress
 ) -> FittedModel:
-    data = declared_observations(declaration, load(list(declaration.columns)))
+    data = declared_data(declaration, load(list(declaration.columns)))
     privacy, layout = declaration.privacy, declaration.layout.model_copy(deep=True)
     fit = fit_privately(
-        data, _extents(declaration), privacy.generator, mechanisms.budget, seed=seed, report=report
+        data, _domains(declaration), privacy.generator, mechanisms.budget, seed=seed, report=report
     )
     if layout.event and (events := fit.model.events):
         layout.event.horizon = layout.event.thin_after = float(events.time_of(events.mesh[-1]))
@@ -83,22 +83,22 @@ def privacy_warnings(model: FittedModel) -> list[Notice]:
     return warnings
 
 
-def _extents(declaration: Declaration) -> Extents:
-    def of(names: list[str]) -> tuple[Extent, ...]:
-        return tuple(map(extent, names))
+def _domains(declaration: Declaration) -> PublicDomains:
+    def of(names: list[str]) -> tuple[PublicDomain, ...]:
+        return tuple(map(domain, names))
 
-    def extent(name: str) -> Extent:
+    def domain(name: str) -> PublicDomain:
         declared = declaration.columns[name]
         field, kind = declared.field, kind_of(declared.field)
         if field.codes is None:
             assert field.span is not None
-            return Extent(kind, (), field.span, declared.grid, declared.nullable)
+            return PublicDomain(kind, (), field.span, declared.grid, declared.nullable)
         # A g that is to join another fit's f and h takes on their codes, so it must not use them.
         kind = kind if declaration.reads_outcomes else "nominal"
-        return Extent(kind, tuple(sorted(field.codes)), nullable=declared.nullable)
+        return PublicDomain(kind, tuple(sorted(field.codes)), nullable=declared.nullable)
 
     layout = declaration.layout
-    return Extents(
+    return PublicDomains(
         of(layout.covariates),
         of(layout.visit_covariates),
         of(layout.treatments),

@@ -10,16 +10,16 @@ from dataclasses import replace
 import torch
 
 from cohortsmith.errors import Faults, RefusalError, listing
-from cohortsmith.frengression.chain import Chain
+from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.variable import Variable
+from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.model.fitted import PrivatePast
-from cohortsmith.model.layout import Field, Layout
+from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.spec.base import Level
 from cohortsmith.tables.levels import find_level
 
 
-def grafted_layout(past: PrivatePast) -> Layout:
+def grafted_layout(past: PrivatePast) -> CohortLayout:
     """The fit's, with covariates and treatments as they are declared."""
     faults, declared, fields = Faults("invalid_domain"), past.model.columns, []
     for field in past.replaced.fields:
@@ -27,10 +27,10 @@ def grafted_layout(past: PrivatePast) -> Layout:
             own = declared.by_name[field.name]
             fields.append(field if field.role == "outcome" else _with_fitted_codes(own, field))
     faults.raise_any()
-    return Layout(**(dict(past.replaced) | {"fields": fields}))
+    return CohortLayout(**(dict(past.replaced) | {"fields": fields}))
 
 
-def _with_fitted_codes(own: Field, fitted: Field) -> Field:
+def _with_fitted_codes(own: CohortField, fitted: CohortField) -> CohortField:
     name, dose = own.name, fitted.role == "treatment" and fitted.levels is None
     if own.role != fitted.role:
         raise RefusalError(
@@ -66,14 +66,14 @@ def _with_fitted_codes(own: Field, fitted: Field) -> Field:
     return own.model_copy(update={"codes": codes})
 
 
-def _place(level: Level, fitted: Field) -> int | None:
+def _place(level: Level, fitted: CohortField) -> int | None:
     try:
         return find_level(level, fitted.levels or [], fitted.name)
     except RefusalError:
         return None
 
 
-def graft(fitted: Frengression, past: PrivatePast, layout: Layout) -> Frengression:
+def graft(fitted: Frengression, past: PrivatePast, layout: CohortLayout) -> Frengression:
     """For one time point. `layout` is a grafted one."""
     private, declared = past.model.fitted, past.model.columns
 
@@ -105,7 +105,7 @@ def graft(fitted: Frengression, past: PrivatePast, layout: Layout) -> Frengressi
     )
 
 
-def _recoded(variable: Variable, declared: Field, joined: Field) -> Variable:
+def _recoded(variable: Variable, declared: CohortField, joined: CohortField) -> Variable:
     if declared.levels is None:
         return variable
     codes = dict(zip(joined.levels or [], joined.codes or [], strict=True))

@@ -2,7 +2,7 @@
 
 from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Layout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.privacy.accounting import rho_for
 from cohortsmith.spec.derive import Changes, FullMargin
 from cohortsmith.spec.privacy import Privacy, Scope
@@ -22,7 +22,7 @@ def guarantee_of(model: FittedModel) -> Privacy:
     return Privacy(scope=scope, rho=rho_for(request.epsilon, request.delta), **dict(request))
 
 
-def needs_no_fit(changes: Changes, layout: Layout) -> bool:
+def needs_no_fit(changes: Changes, layout: CohortLayout) -> bool:
     """Whether nothing is left of the fitted f and h. A competing event's hazard would be."""
     tied = changes.dependence
     return (

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from cohortsmith.errors import RefusalError
-from cohortsmith.frengression.grid import Grid, find_grid
-from cohortsmith.model.endings import unused_status
-from cohortsmith.model.layout import EventLayout, Field
+from cohortsmith.frengression.data.grid import Grid, find_grid
+from cohortsmith.frengression.survival.hazards import period_bounds, to_ticks
+from cohortsmith.model.layout import CohortField, EventLayout
 from cohortsmith.model.private.fields import Declared, typed_levels
+from cohortsmith.model.study.follow_up import status_field, unused_status
+from cohortsmith.model.study.tensors import finest_decimals
 from cohortsmith.spec.privacy import Domain
 from cohortsmith.spec.study import Event, Study
 from cohortsmith.tables.levels import find_level
 
-_SIGNIFICANT_DIGITS = 7
-_SHORTEST, _LONGEST = 1e-3, 1e12
+_SHORTEST, _LONGEST = 1e-3, 1e12  # so that ticks are whole numbers that a double holds
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def declare_visit(
             f"The study has {len(schedule):,} visits; the limit is {most:,}. Give a coarser "
             "schedule, or raise COHORTSMITH_MAX_VISITS."
         )
-    field = Field(name=study.visit, role="visit", type="continuous", dtype="float64")
+    field = CohortField(name=study.visit, role="visit", type="continuous", dtype="float64")
     if labels:
         field.type, field.dtype, field.codes = "ordinal", "string", schedule
         field.levels = field.order = list(labels)
@@ -76,14 +77,7 @@ def declare_status(event: Event, domain: Domain) -> tuple[Declared, EventLayout]
             "if a blank does."
         )
     ordered = [*causes, *(reasons or [unused_status(causes)])]
-    field = Field(
-        name=event.status,
-        role="status",
-        type="binary" if len(ordered) == 2 else "categorical",
-        dtype=dtype,
-        levels=ordered,
-        codes=[float(position) for position in range(len(ordered))],
-    )
+    field = status_field(event.status, dtype, ordered)
     layout = EventLayout(
         status=event.status,
         time=event.time,
@@ -113,7 +107,7 @@ def declare_periods(time: Declared, study: Study, most: int) -> tuple[Declared, 
         )
     if len(marks) > most:
         raise RefusalError(f"`visits` has {len(marks):,} times; the limit is {most:,}. Give fewer.")
-    finest = max(0, _SIGNIFICANT_DIGITS - math.ceil(math.log10(span[1])))
+    finest = finest_decimals(span[1])
     own, of_marks = time.grid, find_grid(torch.cat([marks, marks.new_zeros(1)]))
     exact = own.stride and of_marks.stride
     grid = Grid(min(finest, max(own.decimals, of_marks.decimals)) if exact else finest, 1, 0)
@@ -121,14 +115,8 @@ def declare_periods(time: Declared, study: Study, most: int) -> tuple[Declared, 
     starts = to_ticks(marks, grid)
     if study.visit and len(starts.unique()) < len(starts):
         raise RefusalError(f"Two of `visits` are too close to tell apart on the scale of {name!r}.")
-    inner = starts[(starts > 0) & (starts < horizon)]
-    bounds = torch.cat([inner, inner.new_tensor([0, horizon])]).unique()
     if grid.decimals:
         field = time.field.model_copy(update={"type": "continuous", "dtype": "float64"})
         time = replace(time, field=field)
     quiet = (to_ticks(marks.new_tensor(span[0]), grid) - 1).clamp(0, horizon - 1)
-    return time, Periods(bounds, grid, float(quiet))
-
-
-def to_ticks(times: Tensor, grid: Grid) -> Tensor:
-    return (times / grid.step - 1e-6).ceil()
+    return time, Periods(period_bounds(starts, horizon), grid, float(quiet))

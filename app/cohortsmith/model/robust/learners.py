@@ -17,15 +17,15 @@ from cohortsmith.model.layout import Numbers
 Positions = NDArray[np.intp]
 Predictor = Callable[[Positions], Numbers]
 
-_MOST_TRAINED = 40_000
-_ROWS_AT_ONCE = 20_000
-_FEWEST_FOR_CURVES = 100
-_FEWEST_FOR_TREES = 400
-_MOST_CURVED = 12
-_MOST_IN_TREES = 30
-_MOST_ARMS_APART = 5
-_KNOTS = np.linspace(-2, 2, 6)
-_PENALTIES = np.logspace(-1, 4, 11)
+_MOST_TRAINED = 40_000  # bounds the time; the estimate still uses every row
+_ROWS_AT_ONCE = 20_000  # bounds memory
+_FEWEST_FOR_CURVES = 100  # with fewer rows they only add noise to the blend
+_FEWEST_FOR_TREES = 400  # likewise
+_MOST_CURVED = 12  # their products grow as the square
+_MOST_IN_TREES = 30  # bounds the time
+_MOST_ARMS_APART = 5  # each arm multiplies the terms, and the trees
+_KNOTS = np.linspace(-2, 2, 6)  # in standard deviations
+_PENALTIES = np.logspace(-1, 4, 11)  # from almost none to no slopes at all
 # Indicators this large are all but free of a ridge's penalty.
 _UNPENALISED = 100.0
 _TREES = {"max_iter": 30, "learning_rate": 0.2, "max_leaf_nodes": 8, "max_bins": 32}

@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import BaseModel, FiniteFloat, model_validator
 from scipy.special import stdtrit
 
-_FEWEST_SEEN = 5
+_FEWEST_SEEN = 5  # fewer give no usable variance
 
 
 class ArmMeans(BaseModel):

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from cohortsmith.frengression.observations import Observations
-from cohortsmith.model.layout import Layout, Numbers
+from cohortsmith.frengression.data.training_data import TrainingData
+from cohortsmith.frengression.data.variable import SOFT_LIMIT
+from cohortsmith.model.layout import CohortLayout, Numbers
 from cohortsmith.model.robust.means import ArmMeans
 
 if TYPE_CHECKING:
     from cohortsmith.model.robust.learners import CrossFit, Positions
 
-_SOFT_LIMIT = 8.0
-_FEW_SUBJECTS = 2000
+_FEW_SUBJECTS = 2000  # above it, training on two thirds loses little
 
 
-def robust_means(layout: Layout, data: Observations, seed: int) -> dict[str, ArmMeans]:
+def robust_means(layout: CohortLayout, data: TrainingData, seed: int) -> dict[str, ArmMeans]:
     """By outcome. Empty unless one treatment with arms is given once, after the covariates."""
     treatment, *others = layout.of(layout.treatments)
     if others or not treatment.codes or layout.visit or layout.early or not layout.outcomes:
@@ -51,7 +51,7 @@ def _features(covariates: Numbers, nominal: list[bool]) -> Numbers:
             columns += [_centred(values == level) for level in levels[len(levels) <= 2 :]]
         elif len(present) and (spread := present.std()) > 0:
             standard = np.nan_to_num((values - present.mean()) / spread)
-            columns.append(standard.clip(-_SOFT_LIMIT, _SOFT_LIMIT))
+            columns.append(standard.clip(-SOFT_LIMIT, SOFT_LIMIT))
     return np.array(columns).reshape(-1, len(covariates)).T
 
 
@@ -65,8 +65,8 @@ def _folds(arms: Positions, incomplete: np.ndarray, seed: int) -> CrossFit:
     from cohortsmith.model.robust.learners import CrossFit
 
     order = np.random.default_rng(seed).permutation(len(arms))
-    dealt = order[np.lexsort((incomplete[order], arms[order]))]
-    return CrossFit(dealt.argsort() % (5 if len(arms) < _FEW_SUBJECTS else 3), order)
+    ordered = order[np.lexsort((incomplete[order], arms[order]))]
+    return CrossFit(ordered.argsort() % (5 if len(arms) < _FEW_SUBJECTS else 3), order)
 
 
 def _arm_means(

@@ -1,0 +1,74 @@
+"""Numbers about Y(x), with what is needed to say how far they can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cohortsmith.model.layout import Numbers
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """One number, worked out in independent replicates and by each member.
+
+    `subjects` is its value for each subject, where it is a mean of such values.
+    """
+
+    value: float
+    replicates: Numbers
+    members: Numbers
+    subjects: Numbers | None = None
+
+    @staticmethod
+    def of(function: Callable[[Numbers], float], parts: Numbers) -> "Statistic":
+        """Of the mean of `parts` [replicates, members, ...]."""
+        replicates, members = (np.array(list(map(function, parts.mean(axis)))) for axis in (1, 0))
+        return Statistic(function(parts.mean((0, 1))), replicates, members)
+
+
+@dataclass(frozen=True)
+class PotentialOutcome:
+    """One outcome at one visit. `means` and `weights`, the chance of being at risk, are
+    [replicates, members, rows].
+
+    `spread` is [replicates, members, k, rows]: draws of the outcome or, where it has `levels`, the
+    chance of each, summed over the rows.
+    """
+
+    means: Numbers
+    weights: Numbers
+    spread: Numbers
+    levels: Numbers | None
+
+    def mean(self) -> Statistic:
+        # Deviations, so that a mean which is the same for everyone comes back to the last digit.
+        origin, weights = self.means.flat[0], self.weights
+        weighted = (self.means - origin) * weights
+        shift = weighted.sum() / weights.sum()
+        replicates, members = (origin + weighted.sum(a) / weights.sum(a) for a in ((1, 2), (0, 2)))
+        subjects = (weighted - shift * weights).mean(1).ravel() / weights.mean()
+        return Statistic(float(origin + shift), replicates, members, subjects)
+
+    def shares(self) -> list[float]:
+        return [float(share) for share in self.spread.sum((0, 1, 3)) / self.spread.sum()]
+
+    def quantiles(self, probabilities: list[float], part: tuple[slice, ...] = ()) -> list[float]:
+        spread, weights = self.spread[part], self.weights[part][:, :, None]
+        if not probabilities:
+            return []
+        if self.levels is not None:
+            below = spread.sum((0, 1, 3)).cumsum() / spread.sum()
+            return [float(q) for q in self.levels[np.searchsorted(below[:-1], probabilities)]]
+        weighting = None if (weights == 1).all() else np.broadcast_to(weights, spread.shape).ravel()
+        found = np.quantile(spread.ravel(), probabilities, method="inverted_cdf", weights=weighting)
+        return [float(q) for q in found]
+
+    def quantile_statistics(self, probabilities: list[float]) -> list[Statistic]:
+        replicates, members = (
+            np.array(
+                [self.quantiles(probabilities, (*axes, slice(k, k + 1))) for k in range(count)]
+            ).T
+            for axes, count in zip(((), (slice(None),)), self.means.shape, strict=False)
+        )
+        return list(map(Statistic, self.quantiles(probabilities), replicates, members))

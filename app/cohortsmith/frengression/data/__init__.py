@@ -1,0 +1,1 @@
+"""The training data, and how its values are shown to the networks."""

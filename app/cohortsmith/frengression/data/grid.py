@@ -1,0 +1,50 @@
+"""The precision at which a column was recorded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+_MOST_DECIMALS = 10  # with more, a column was not rounded
+_FEWEST_FOR_STRIDE = 8  # fewer values share a divisor by chance
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values (origin + k * stride) / 10**decimals. A stride of 0 means no rounding."""
+
+    decimals: int
+    stride: int
+    origin: int
+
+    @property
+    def step(self) -> float:
+        return self.stride / 10.0**self.decimals
+
+    def snap(self, values: Tensor) -> Tensor:
+        if not self.stride:
+            return values
+        unit = 10.0**self.decimals
+        units = values * unit
+        if (self.stride, self.origin) == (1, 0):
+            # Adding 0 turns a negative zero into a plain one.
+            return units.round_().add_(0.0).div_(unit)
+        steps = units.sub_(self.origin).div_(self.stride).round_()
+        return steps.mul_(self.stride).add_(self.origin).div_(unit)
+
+
+UNROUNDED = Grid(0, 0, 0)
+
+
+def find_grid(values: Tensor) -> Grid:
+    distinct = values.unique().numpy()
+    for decimals in range(_MOST_DECIMALS + 1):
+        units = np.round(distinct * 10.0**decimals)
+        if np.abs(units).max() >= 2**52:
+            break
+        if np.allclose(units / 10.0**decimals, distinct, rtol=1e-14, atol=0):
+            whole = units.astype(np.int64)
+            enough = len(whole) >= _FEWEST_FOR_STRIDE
+            stride = max(1, int(np.gcd.reduce(np.diff(whole)))) if enough else 1
+            return Grid(decimals, stride, int(whole[0] % stride))
+    return UNROUNDED

@@ -1,0 +1,143 @@
+"""How a covariate or a treatment is represented to the networks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.data.scale import FEWEST_SHARING, Scale, linear_scale, quantile_scale
+from cohortsmith.frengression.numerics import normal
+
+Kind = Literal["nominal", "ordinal", "numeric", "dose"]
+
+_MOST_LISTED_VALUES = 12  # takes in rating scales such as 0 to 10
+_SPIKE_SHARE = 0.1  # rarer ties are left to the scale, which needs no link
+SOFT_LIMIT = 8.0  # in standard deviations: only a wild value reaches it
+_MOST_COMPARED = 20_000  # rows enough to choose between two scales
+_MUCH_BETTER = 0.7  # of the residual variance; ranks keep a column's shape, so they win ties
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A value is one of `atoms` (levels, a spike at zero, NaN), or else lies on `scale`.
+
+    Its state is the atom's position, or one past the atoms. `shares` is each state's frequency.
+    """
+
+    kind: Kind
+    atoms: Tensor
+    scale: Scale | None
+    shares: Tensor
+    centre: float
+    spread: float
+
+    @property
+    def states(self) -> int:
+        return len(self.shares)
+
+    @property
+    def width(self) -> int:
+        return self.features(torch.zeros(1).double()).shape[1]
+
+    def state_of(self, values: Tensor) -> Tensor:
+        state = state_among(values, self.atoms)
+        if self.scale is None and (unlisted := state == self.states).any():
+            # A dose between the few that were given acts as the nearest of them.
+            distances = (values[unlisted, None] - self.atoms).abs().nan_to_num(math.inf)
+            state[unlisted] = distances.argmin(1)
+        return state
+
+    def decode(self, state: Tensor, latent: Tensor) -> Tensor:
+        if self.scale is None:
+            return self.atoms[state]
+        values = self.scale.decode(latent)
+        if len(self.atoms):
+            listed = self.atoms[state.clamp(max=len(self.atoms) - 1)]
+            values = torch.where(state < len(self.atoms), listed, values)
+        return values
+
+    def indicators(self, state: Tensor) -> Tensor:
+        """[rows, width]: centred one-hot states; a single column for two, none for one."""
+        table = 2 * (torch.eye(self.states) - self.shares.float())
+        table = table.T[0 if self.states > 2 else 1 :]
+        return table.gather(1, state.expand(len(table), -1)).T
+
+    def features(self, values: Tensor) -> Tensor:
+        """[rows, width]: a function of the visible value alone, so nothing confounds unseen."""
+        parts = [torch.empty(0, len(values))]
+        if self.kind != "dose" and self.states > 1:
+            parts.append(self.indicators(self.state_of(values)).T)
+        if self.kind != "nominal":
+            standard = ((values - self.centre) / self.spread).nan_to_num(0.0).float()[None]
+            # A wild covariate must not steer the fit; a dose keeps its linear scale.
+            limit = math.inf if self.kind == "dose" else SOFT_LIMIT
+            parts.append(standard.clamp(-limit, limit))
+        return torch.cat(parts).T
+
+    def normal_score(self, values: Tensor) -> Tensor:
+        """The middle of the latents that give each value, for a variable with a scale."""
+        assert self.scale is not None
+        low, high = self.scale.encode(values.nan_to_num(self.centre))
+        return normal.quantile((normal.cdf(low) + normal.cdf(high)) / 2).clamp(-4, 4).float()
+
+
+def features(variables: Sequence[Variable], values: Tensor) -> Tensor:
+    """[rows, width] from values [rows, at least len(variables)]."""
+    parts = [variable.features(values[:, i]).T for i, variable in enumerate(variables)]
+    return torch.cat([torch.empty(0, len(values)), *parts]).T
+
+
+def has_few_values(present: Tensor) -> bool:
+    """Whether a numeric column is better drawn from its list of values than from a curve."""
+    return len(present.unique()) <= max(2, min(_MOST_LISTED_VALUES, len(present) // 4))
+
+
+def describe_variable(values: Tensor, kind: Kind) -> Variable:
+    present = values[~values.isnan()]
+    atoms, counts = present.unique(return_counts=True)
+    if kind != "dose" and len(atoms) <= 2:
+        kind = "nominal"
+    scale = None
+    if kind in ("numeric", "dose") and not has_few_values(present):
+        # A spike at zero or at an end often marks a subgroup ("never treated"), so it is a state.
+        marked = (atoms == 0) | (atoms == atoms[0]) | (atoms == atoms[-1])
+        spikes = atoms[marked & (counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(present)))]
+        rest = present[~torch.isin(present, spikes)]
+        if len(rest.unique()) > 1:
+            atoms, scale = spikes, quantile_scale(rest)
+    if len(present) < len(values):
+        atoms = torch.cat([atoms, atoms.new_tensor([math.nan])])
+    held = state_among(values, atoms).bincount(minlength=len(atoms) + (scale is not None))
+    centre, spread = (0.0, 1.0) if kind == "nominal" else (present.mean(), present.std())
+    return Variable(kind, atoms, scale, held.double() / len(values), float(centre), float(spread))
+
+
+def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variable:
+    """Its own scale in place of ranks, where a linear model does much better there."""
+    if variable.scale is None or not variable.atoms.isnan().all():
+        return variable
+    rows = (~values.isnan()).nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]
+    targets = torch.stack([values[rows], variable.normal_score(values[rows]).double()], 1)
+    targets, design = (targets - targets.mean(0)) / targets.std(0), context[rows].double()
+    design = design - design.mean(0)
+    slopes = torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), design.T @ targets)
+    raw, ranked = (targets - design @ slopes).var(0)
+    if raw > _MUCH_BETTER * ranked:
+        return variable
+    scale = linear_scale(values[~values.isnan()])
+    # Latents are bounded, so the unit must be wide enough to reach both ends.
+    unit = max(variable.spread, float((scale.limits - variable.centre).abs().max()) / 4.5)
+    return replace(variable, scale=replace(scale, values=variable.centre + scale.latents * unit))
+
+
+def state_among(values: Tensor, atoms: Tensor) -> Tensor:
+    """Each value's position among the atoms, or one past them."""
+    if not len(atoms):
+        return torch.zeros(len(values), dtype=torch.long)
+    keys, order = atoms.nan_to_num(math.inf).sort()
+    wanted = values.nan_to_num(math.inf).contiguous()
+    position = torch.searchsorted(keys, wanted).clamp_(max=len(atoms) - 1)
+    return torch.where(keys[position] == wanted, order[position], len(atoms))

@@ -1,0 +1,1 @@
+"""Networks, splines, regressions and the optimiser. Nothing here knows of a study."""

@@ -1,0 +1,48 @@
+"""A piecewise-linear function that is evaluated at many points, by table in place of search."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+_CELLS_A_KNOT = 8  # so that most cells hold no knot
+_MOST_STEPS = 8  # past this, a binary search is quicker
+
+
+class Polyline:
+    """Knots never fall. The end segments are endless, and at a jump the later one holds.
+
+    Even cells each list the first segment that reaches them; a point then steps past the few knots
+    in its own cell. A binary search, which mispredicts at every level, is ten times as slow.
+    """
+
+    def __init__(self, knots: Tensor, heights: Tensor) -> None:
+        widths, inner = knots.diff(), knots[1:-1]
+        self._starts, self._heights = knots[:-1].numpy(), heights[:-1].numpy()
+        self._slopes = torch.where(widths > 0, heights.diff() / widths, 0.0).numpy()
+        # Nothing compares as past NaN, so no step leaves the last segment.
+        self._ends = np.append(inner.numpy(), np.nan)
+        self._low, high = (float(inner[0]), float(inner[-1])) if len(inner) else (0.0, 0.0)
+        self._last_cell = _CELLS_A_KNOT * len(inner)
+        self._density = self._last_cell / ((high - self._low) or 1.0)
+        held = np.bincount(self._cells(inner), minlength=self._last_cell + 1)
+        self._first, self._steps = held.cumsum() - held, int(held.max())
+
+    def __call__(self, points: Tensor) -> Tensor:
+        segments = self._segments(points)
+        starts, slopes, heights = (
+            torch.as_tensor(part.take(segments, mode="clip"))
+            for part in (self._starts, self._slopes, self._heights)
+        )
+        return (points - starts).mul_(slopes).add_(heights)
+
+    def _cells(self, points: Tensor) -> NDArray[np.int64]:
+        return (points - self._low).mul_(self._density).clamp_(0, self._last_cell).long().numpy()
+
+    def _segments(self, points: Tensor) -> NDArray[np.int64]:
+        if self._steps > _MOST_STEPS:
+            return np.searchsorted(self._ends[:-1], points.numpy(), "right")
+        segments: NDArray[np.int64] = self._first.take(self._cells(points), mode="clip")
+        for _ in range(self._steps):
+            segments += points.numpy() >= self._ends.take(segments, mode="clip")
+        return segments

@@ -1,0 +1,117 @@
+"""The objective for f and h (section 2.4): the energy score of Y, plus the calibration term.
+
+    L(f, h) = E[|Y - f(X, η)| - |f(X, η) - f(X, η')| / 2] + E[|N - ζ| - |ζ - ζ'| / 2]
+
+η and η' are draws of h at a subject's own (Z, X). ζ and ζ' are draws of h with Z from g under
+do(X), and N is standard normal. g is fitted apart, by the log score: see past/training.py.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.numerics.optimiser import Session, train
+from cohortsmith.frengression.outcome.association import association_at
+from cohortsmith.frengression.outcome.conditional import Law, Outcome
+from cohortsmith.frengression.outcome.start import Start
+
+CALIBRATION_WEIGHT = 1.0  # the paper's
+_RATE = 0.01  # Adam's; half of g's, since the energy score's gradients are sampled
+_DRAWS = 6  # the paper's m; stratified, so few are needed
+_SPARSITY = 0.2  # a group lasso, over the root of the rows, against inputs that are noise
+
+
+def minimise_objective(
+    start: Start,
+    inputs: Inputs,
+    intervened: tuple[Inputs, Inputs],
+    held_out: Tensor,
+    session: Session,
+) -> Outcome:
+    """`intervened` pairs real treatments with two independent draws of covariates from g."""
+    outcome, objective = start.outcome, FrengressionObjective(start, inputs, intervened, session)
+    weights = torch.cat([outcome.margin.weights, outcome.association.weights], 1)
+    trainable = torch.cat([torch.ones_like(outcome.margin.weights), start.trainable], 1)
+    return _with_weights(
+        outcome, train(weights, trainable, objective, ~held_out, held_out, _RATE, session)
+    )
+
+
+def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
+    size = outcome.margin.weights.shape[1]
+    of_margin, of_association = weights.split([size, weights.shape[1] - size], 1)
+    return replace(
+        outcome,
+        margin=outcome.margin.with_weights(of_margin),
+        association=outcome.association.with_weights(of_association),
+    )
+
+
+class FrengressionObjective:
+    """In units of the starting model's score, so that one rate and one penalty suit any data."""
+
+    def __init__(
+        self, start: Start, inputs: Inputs, intervened: tuple[Inputs, Inputs], session: Session
+    ) -> None:
+        device, response, latent = session.device, start.outcome.response, start.latent
+        self._start, self._session = start.outcome, session
+        self._limits = response.censoring_points
+        self._latent = latent.to(device)
+        self._for_margin = inputs.for_margin()[0].to(device)
+        self._for_association = inputs.for_association()[0].to(device)
+        self._pairs = torch.stack([each.for_association()[0] for each in intervened]).to(device)
+        self._thresholds = response.thresholds.to(device) if response.levels is not None else None
+        self._unpenalised = inputs.unpenalised
+        self._penalty = _SPARSITY / len(latent) ** 0.5
+        self._unit = max(start.residual_spread, 0.02) / 2
+        if response.levels is not None:
+            below = normal.cdf(response.thresholds)
+            self._unit = float((below * (1 - below)).sum()) * 2
+
+    def score(self, weights: Tensor, rows: Tensor) -> Tensor:
+        probabilities = (torch.arange(_DRAWS, device=weights.device) + 0.5) / _DRAWS
+        return self.energy_score(
+            _with_weights(self._start, weights), rows, probabilities[None, :, None]
+        )
+
+    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
+        outcome = _with_weights(self._start, weights)
+        energy = self.energy_score(outcome, rows, self._stratified(len(rows))).mean(1).sum()
+        calibration = self.calibration_term(outcome, rows.shape[1] // 4)
+        sparsity = outcome.association.input_norms()[:, self._unpenalised :].sum()
+        return (energy + CALIBRATION_WEIGHT * calibration).add(sparsity, alpha=self._penalty)
+
+    def _stratified(self, count: int) -> Tensor:
+        """[count, draws, 1]: one probability from each of equal strata."""
+        uniform = torch.rand(count, _DRAWS, 1, generator=self._session.generator)
+        return ((torch.arange(_DRAWS)[:, None] + uniform) / _DRAWS).to(self._session.device)
+
+    def energy_score(self, outcome: Outcome, rows: Tensor, probabilities: Tensor) -> Tensor:
+        """[members, batch], with ξ at these `probabilities` [members or 1, draws, 1]."""
+        law = Law(
+            outcome.response,
+            outcome.margin.at(self._for_margin[rows]),
+            association_at(outcome.association, self._for_association[rows]),
+        )
+        observed = self._latent[rows][:, None]
+        if self._thresholds is not None:
+            # For levels, the energy score is the sum of the Brier scores at the thresholds.
+            above = (observed > self._thresholds).float()
+            return (law.exceedance() - above).square().sum(1) / self._unit
+        # Draws increase with xi, so E|Y - y| - E|Y - Y'| / 2 is twice the mean pinball loss.
+        drawn = law.latents(normal.quantile(probabilities))
+        error = observed.clamp(*self._limits) - drawn.clamp(*self._limits)
+        return 2 * (error * probabilities + (-error).relu()).mean(1) / self._unit
+
+    def calibration_term(self, outcome: Outcome, count: int) -> Tensor:
+        """The energy score of eta under intervention against the standard normal."""
+        picks = torch.randint(self._pairs.shape[1], (count,), generator=self._session.generator)
+        pairs = self._pairs[:, picks.to(self._session.device)].flatten(0, 1)
+        xi = normal.quantile(self._stratified(2)).permute(2, 1, 0).repeat_interleave(count, 2)
+        eta = association_at(outcome.association, pairs[None])(xi)
+        first, second = eta.chunk(2, 2)
+        apart = (first[:, :, None] - second[:, None]).abs().mean((1, 2, 3))
+        return (normal.mean_distance(eta).mean((1, 2)) - apart / 2).sum()

@@ -1,0 +1,75 @@
+"""Corrects a fitted chain so that each variable has the law that it has in the data."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cohortsmith.frengression.numerics import normal
+from cohortsmith.frengression.past import heads
+from cohortsmith.frengression.past.chain import Chain, encode_all
+from cohortsmith.frengression.simulation.noise import Noise
+
+_MOST_ROWS = 8192  # enough for one offset
+_PRIOR_ROWS = 5  # keeps the offset of a sparse visit near 0
+NEVER = -30.0  # a logit that no draw reaches, but finite
+
+
+def match_marginals(chain: Chain, noise: Noise, context: Tensor | None = None) -> Chain:
+    """Among its own draws over `context`."""
+    if not chain.links:
+        return chain
+    chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
+    variables = list(chain.variables)
+    draw = chain.draw(noise, context)
+    for _ in range(2 if any(link.is_state for link in chain.links) else 0):
+        for position, link in enumerate(chain.links):
+            if link.is_state:
+                logits = chain.predict(link, draw.inputs[None, : noise.rows // chain.members])
+                offsets = _offsets(logits, variables[link.variable].shares.float())
+                chain.biases(position).add_(offsets)
+        draw = chain.draw(noise, context)
+    for link in chain.links:
+        variable = variables[link.variable]
+        if link.is_state or variable.scale is None:
+            continue
+        on_scale = variable.state_of(draw.values[:, link.variable]) == len(variable.atoms)
+        drawn = draw.inputs[on_scale, link.start].double()
+        if len(drawn) < 1000:
+            continue
+        # Each knot moves to where the chain's own draws reach that knot's probability.
+        moved = drawn.quantile(normal.cdf(variable.scale.latents)).cummax(0).values
+        variables[link.variable] = replace(variable, scale=replace(variable.scale, latents=moved))
+    return replace(chain, variables=tuple(variables))
+
+
+def match_visits(
+    chain: Chain, values: Tensor, context: Tensor, visits: Tensor, count: int
+) -> Chain:
+    """At each visit, among the real rows. A state that a visit never had stays out of it."""
+    offsets = torch.zeros(count, len(chain.links), chain.network.sizes[-1])
+    for visit in visits.unique().tolist():
+        rows = (visits == visit).nonzero()[:, 0]
+        rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+        middle = torch.full(values[rows].shape, 0.5)
+        inputs, coded = encode_all(chain, values[rows], context[rows], middle)
+        for position, link in enumerate(chain.links):
+            variable, (state, latent) = chain.variables[link.variable], coded[link.variable]
+            outputs = chain.predict(link, inputs[None])
+            if link.is_state:
+                shares = state.bincount(minlength=variable.states) / len(rows)
+                offsets[visit, position, : variable.states] = _offsets(outputs, shares)
+            else:
+                on_scale = state == len(variable.atoms)
+                residuals = (latent - heads.mixture_mean(outputs).mean(0))[on_scale]
+                offsets[visit, position, 0] = residuals.sum() / (len(residuals) + _PRIOR_ROWS)
+    return replace(chain, offsets=offsets)
+
+
+def _offsets(logits: Tensor, shares: Tensor) -> Tensor:
+    """What to add to the logits [members, states, rows] for mean probabilities of `shares`."""
+    offsets = torch.where(shares > 0, 0.0, NEVER)
+    for _ in range(8):
+        fitted = (logits + offsets[:, None]).softmax(1).mean((0, 2))
+        offsets += torch.where(shares > 0, (shares / fitted).log().clamp(-1, 1), 0.0)
+    return offsets

@@ -1,0 +1,1 @@
+"""Derived versions: a chosen margin, assignment, dependence or population."""

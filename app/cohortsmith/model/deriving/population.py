@@ -1,0 +1,131 @@
+"""Learns a model's baseline covariates from another table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import torch
+
+from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
+from cohortsmith.frengression.data.training_data import describe_columns
+from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.past.chain import Chain
+from cohortsmith.frengression.past.fit import fit_baseline
+from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.fitting import note_listed_values
+from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader
+from cohortsmith.model.study.tensors import kind_of
+from cohortsmith.tables.columns import Column, sorted_levels
+from cohortsmith.tables.levels import find_level
+
+_MOST_BEYOND = 0.05  # a second sample of the same people has a few beyond the first's range
+
+
+@dataclass(frozen=True)
+class PopulationTable:
+    """`values` is [subjects, covariates], in the model's codes."""
+
+    layout: CohortLayout
+    values: Numbers
+    warnings: list[Notice]
+
+
+@dataclass(frozen=True)
+class NewPopulation:
+    layout: CohortLayout
+    chain: Chain
+
+
+def read_population(model: FittedModel, columns: Sequence[Column], load: Loader) -> PopulationTable:
+    """A table with the study's `subject` column may have several rows for each."""
+    layout, fitted = model.columns, model.fitted.design.baseline
+    faults, loc = Faults("invalid_population"), ["body", "population", "dataset"]
+    known = {column.name: column for column in columns}
+    if not layout.covariates:
+        faults.add(
+            loc, "This model has no baseline covariates, so it has no population to replace."
+        )
+    for name in layout.covariates:
+        if name not in known:
+            faults.add(loc, f"The dataset lacks the covariate {name!r}. {suggestion(name, known)}")
+    faults.raise_any()
+    ids = [field.name for field in layout.with_role("subject") if field.name in known]
+    frame = load([*ids, *layout.covariates])
+    if ids and not frame[ids[0]].has_nulls():
+        frame = frame.group_by(ids, maintain_order=True).agg(pl.all().drop_nulls().first())
+    if frame.height < FEWEST_SUBJECTS:
+        faults.add(
+            loc, f"The dataset has {frame.height} subjects; a population needs {FEWEST_SUBJECTS}."
+        )
+    fields, values, beyond = {}, [], []
+    for field in layout.of(layout.covariates):
+        with faults.at(*loc):
+            fields[field.name], column = _encode(field, known[field.name], frame[field.name])
+            values.append(column)
+            if (
+                field.span
+                and ((column < field.span[0]) | (column > field.span[1])).mean() > _MOST_BEYOND
+            ):
+                beyond.append(field.name)
+    faults.raise_any()
+    detail = (
+        f"Over {_MOST_BEYOND:.0%} of the new subjects lie beyond the fitted range of "
+        f"{listing(beyond)}. "
+        "Their treatments, and their outcomes' dependence on it, are extrapolated."
+    )
+    warnings = [Notice(code="population_outside", detail=detail)] * bool(beyond)
+    complete = [
+        name
+        for name, variable in zip(layout.covariates, fitted, strict=True)
+        if not variable.atoms.isnan().any()
+    ]
+    if gappy := [name for name in complete if frame[name].has_nulls()]:
+        detail = (
+            f"The new subjects lack some values of {listing(gappy)}, as nobody did in the fit. "
+            "Those are treated as usual values."
+        )
+        warnings.append(Notice(code="population_outside", detail=detail))
+    changed = CohortLayout(
+        **(dict(layout) | {"fields": [fields.get(f.name, f) for f in layout.fields]})
+    )
+    return PopulationTable(changed, np.stack(values, 1), warnings)
+
+
+def _encode(field: CohortField, column: Column, series: pl.Series) -> tuple[CohortField, Numbers]:
+    name = field.name
+    if series.null_count() == len(series):
+        raise RefusalError(f"{name!r} has no values in the dataset. Give it some.")
+    if field.levels is not None and field.codes is not None:
+        levels = sorted_levels(series)
+        codes = [field.codes[find_level(level, field.levels, name)] for level in levels]
+        own = field.model_copy(update={"levels": levels, "codes": codes, "dtype": column.dtype})
+        return field.model_copy(), own.encode(series)
+    dated = field.type == "date"
+    if column.problem or not (series.dtype.is_temporal() if dated else series.dtype.is_numeric()):
+        raise RefusalError(
+            column.problem
+            or f"{name!r} must hold {'dates' if dated else 'numbers'}, as it did in the fit."
+        )
+    if dated and (column.dtype == "date32") != (field.dtype == "date32"):
+        series = series.cast(pl.Date if field.dtype == "date32" else pl.Datetime)
+    values = field.encode(series)
+    field.check_reach(values[~np.isnan(values)])
+    span = (float(np.nanmin(values)), float(np.nanmax(values)))
+    dtype = field.dtype
+    if not dated and column.dtype != dtype:
+        dtype = "int64" if "int" in dtype and "int" in column.dtype else "float64"
+    update = {"span": span if span[0] < span[1] else field.span, "dtype": dtype}
+    return field.model_copy(update=update), values
+
+
+def fit_population(table: PopulationTable, seed: int, session: Session) -> NewPopulation:
+    layout, values = table.layout, torch.from_numpy(table.values)
+    fields = layout.of(layout.covariates)
+    variables = describe_columns(values, tuple(map(kind_of, fields)))
+    groups = folds.assign_groups(torch.zeros(len(values), dtype=torch.long), session.generator)
+    chain = fit_baseline(variables, values, groups, seed, session)
+    note_listed_values(fields, chain.variables)
+    return NewPopulation(layout, chain)

@@ -1,0 +1,1 @@
+"""Cohorts: who is in them, how they are treated, and their rows."""

@@ -1,0 +1,184 @@
+"""Makes a cohort block by block.
+
+A block's size and noise depend on the seed and its place in the cohort, never on what is asked of
+it. Whole blocks are always made, so any slice of a cohort holds the very same subjects.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, count, islice, takewhile
+from typing import NamedTuple
+
+import pyarrow as pa
+import torch
+
+from cohortsmith.errors import Faults, InvalidError, suggestion
+from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.fitted import Population
+from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.sampling.block import Arm, Block
+from cohortsmith.model.sampling.eligibility import Eligibility, regroup
+from cohortsmith.model.sampling.regime import Regime
+from cohortsmith.spec.base import level_text
+from cohortsmith.spec.queries import SampleRequest
+
+# Part of the stored format: changing these changes the rows of every seeded URL.
+BLOCK_ROWS = 8192
+_BLOCK_VISITS = 2**15
+_FEWEST_ROWS = 128
+# With `given`, blocks are smaller, so that a rare group does not wait long for its first.
+_GIVEN_BLOCK_ROWS = 1024
+# A short request wants small blocks. A long one wants large blocks, since each has a fixed cost.
+_SMALL_BLOCKS = 16
+_MOST_JOINED = 4
+_LARGE_BLOCK_CELLS = 2**19
+_MOST_SKIPPED = 10**8  # minutes of work before the first row
+
+Maker = Callable[[Block], pa.Array]
+
+
+class _Span(NamedTuple):
+    """A block's number, its first subject's position, and how many subjects it has."""
+
+    number: int
+    first: int
+    rows: int
+
+
+def _spans(size: int, joined: int, start: int) -> Iterator[_Span]:
+    """From the block that holds `start` on. A large one takes its first small one's number."""
+    number = start // size
+    if number > _SMALL_BLOCKS:
+        number -= (number - _SMALL_BLOCKS) % joined
+    while True:
+        worth = 1 if number < _SMALL_BLOCKS else joined
+        yield _Span(number, number * size, worth * size)
+        number += worth
+
+
+class Cohort:
+    """A checked request for samples. `where` is the part of the request that faults point to."""
+
+    def __init__(
+        self, population: Population, request: SampleRequest, seed: int, where: str
+    ) -> None:
+        self._population, self._request, self._seed = population, request, seed
+        layout, faults = population.layout, Faults("invalid_request")
+        self._eligibility = Eligibility.check(population, request, faults, where)
+        self._regimes: dict[Arm, Regime] = {
+            None: Regime.check(layout, request.do, faults, where, "do")
+        }
+        for name, intervention in request.potential_outcomes.items():
+            self._regimes[name] = Regime.check(
+                layout, intervention, faults, where, "potential_outcomes", name
+            )
+        self._makers = self._choose_columns(faults, where)
+        faults.raise_any()
+        share = self._eligibility.share(where)
+        if share < 1 and request.offset / share > _MOST_SKIPPED:
+            message = (
+                "With this `given`, subjects before `offset` must be drawn; keep it under "
+                f"{int(_MOST_SKIPPED * share):,}."
+            )
+            raise InvalidError.at("invalid_request", [where, "offset"], message)
+
+    def canonical_request(self) -> str:
+        """The same text for requests that ask for the same rows, by query or by body."""
+        regimes = [
+            (name, sorted(map(repr, regime.echo.items()))) for name, regime in self._regimes.items()
+        ]
+        request, at = self._request, sorted(self._eligibility.at.items())
+        asked = [self._seed, request.n, request.offset, request.given, request.censoring]
+        return repr([*asked, at, regimes, list(self._makers)])
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        start, stop = self._request.offset, self._request.offset + self._request.n
+        spans = _spans(*self._block_sizes(), start)
+        for span, subjects in self._with_subjects(takewhile(lambda s: s.first < stop, spans)):
+            noise = Noise(self._seed, span.number, span.rows)
+            block = Block(
+                self._population, self._request, self._regimes, subjects, noise, span.first
+            )
+            batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
+            wanted = torch.tensor([start, stop]) - span.first
+            first, last = torch.searchsorted(block.rows[1].contiguous(), wanted).tolist()
+            yield batch.slice(first, last - first)
+
+    def _block_sizes(self) -> tuple[int, int]:
+        """A small block's subjects, and how many small blocks a large one is worth."""
+        cost, columns = self._population.simulator.cost, len(self._population.layout.fields)
+        size = max(_FEWEST_ROWS, _BLOCK_VISITS // cost)
+        if self._eligibility.given is not None:
+            return min(size, _GIVEN_BLOCK_ROWS), 1
+        size = min(size, BLOCK_ROWS)
+        return size, max(1, min(_MOST_JOINED, _LARGE_BLOCK_CELLS // (size * cost * columns)))
+
+    def _with_subjects(self, spans: Iterator[_Span]) -> Iterator[tuple[_Span, Draw]]:
+        def draw(number: int, rows: int) -> Draw:
+            return self._eligibility.draw(Noise(self._seed, number, rows))
+
+        if self._eligibility.given is None:
+            return ((span, draw(span.number, span.rows)) for span in spans)
+        head = next(spans)
+        eligible = regroup((draw(number, BLOCK_ROWS) for number in count()), head.rows)
+        return zip(chain([head], spans), islice(eligible, head.number, None), strict=False)
+
+    def _choose_columns(self, faults: Faults, where: str) -> dict[str, Maker]:
+        layout, request = self._population.layout, self._request
+        makers: dict[str, Maker] = {
+            field.name: partial(Block.own, field=field) for field in layout.fields
+        }
+        for key, name, maker in _added_columns(layout, request, faults, where):
+            if name in makers:
+                faults.add(
+                    [where, key], f"`{key}` would add a second column named {name!r}. Rename one."
+                )
+            makers[name] = maker
+        if request.columns is None:
+            return makers
+        for position, name in enumerate(request.columns):
+            if name not in makers:
+                faults.add(
+                    [where, "columns", position],
+                    f"There is no column {name!r}. {suggestion(name, makers)}",
+                )
+        return {name: makers[name] for name in request.columns if name in makers}
+
+
+def _added_columns(
+    layout: CohortLayout, request: SampleRequest, faults: Faults, where: str
+) -> Iterator[tuple[str, str, Maker]]:
+    """The request field that asks for each column, its name, and how it is made."""
+    arms = request.potential_outcomes
+    for field in layout.with_role("outcome", "time", "status"):
+        for arm in arms:
+            maker = partial(Block.potential, field=field, arm=arm)
+            yield "potential_outcomes", f"{field.name}_{arm}", maker
+    if "conditional_means" in request.extras:
+        if not arms:
+            faults.add(
+                [where, "extras"],
+                "`conditional_means` needs `potential_outcomes`. Name the arms there.",
+            )
+        elif not layout.outcomes:
+            faults.add(
+                [where, "extras"],
+                "`conditional_means` are of outcomes other than an event. Leave it out.",
+            )
+        for index, name in enumerate(layout.outcomes):
+            for arm in arms:
+                maker = partial(Block.conditional_mean, index=index, arm=arm)
+                yield "extras", f"{name}_{arm}_mean", maker
+    if "propensity" in request.extras:
+        levels = layout.by_name[layout.treatments[0]].levels
+        if levels is None or len(layout.treatments) > 1:
+            faults.add(
+                [where, "extras"], "`propensity` needs a single discrete treatment. Leave it out."
+            )
+        elif len(levels) == 2:
+            yield "extras", "propensity", partial(Block.propensity, index=1)
+        else:
+            for index, level in enumerate(levels):
+                maker = partial(Block.propensity, index=index)
+                yield "extras", f"propensity_{level_text(level)}", maker

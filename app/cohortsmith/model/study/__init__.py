@@ -1,0 +1,1 @@
+"""From a study and its dataset to the layout and the rows that are fitted."""

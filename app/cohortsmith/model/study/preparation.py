@@ -1,0 +1,212 @@
+"""Checks a study against its dataset, and settles everything that the study leaves open."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from cohortsmith.errors import Faults, Notice, listing
+from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.study.fields import ColumnOptions, has_reference, resolve_field
+from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.roles import assign_roles
+from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader, Selection, select_rows
+from cohortsmith.model.study.warnings import event_warnings, modifier_warnings, outcome_warnings
+from cohortsmith.settings import Settings
+from cohortsmith.spec.study import Study, Training
+from cohortsmith.tables.columns import Column
+
+MOST_FEATURES = 1000  # stored weights grow as its square
+_FEWEST_AT_A_VISIT = 5  # fewer values would be replayed
+
+
+@dataclass(frozen=True)
+class PreparedStudy:
+    """A study with every default filled in, and the rows that it uses."""
+
+    study: Study
+    layout: CohortLayout
+    panel: Panel
+    dropped: int
+    warnings: list[Notice]
+
+
+def prepare_study(
+    study: Study, training: Training, columns: Sequence[Column], load: Loader, settings: Settings
+) -> PreparedStudy:
+    """`load` reads the named columns. Raises with every fault that can be found."""
+    faults, warnings = Faults("invalid_study"), list[Notice]()
+    known = {column.name: column for column in columns}
+    roles = assign_roles(study, known, faults)
+    selection = select_rows(study, known, roles, load, settings.max_visits, faults, warnings)
+    panel, fields = selection.panel, []
+    for name in panel.frame.columns:
+        role, loc = roles[name]
+        if role in ("visit", "status", "time"):
+            fields += [field for field in selection.fields if field.name == name]
+            continue
+        by_visit = name in selection.varying or role == "outcome"
+        series = panel.frame[name] if by_visit else panel.frame[name].filter(panel.is_first)
+        options = ColumnOptions.of(study, name, settings.max_levels)
+        with faults.at("body", "study", *loc):
+            fields.append(resolve_field(known[name], series, role, options, warnings))
+    faults.raise_any()
+    layout = _lay_out_rows(study, fields, selection, warnings)
+    check_whole(layout, training, faults)
+    _check_arms_have_outcomes(layout, panel.frame, faults)
+    faults.raise_any()
+    warnings += [
+        *outcome_warnings(layout, panel),
+        *event_warnings(layout, panel),
+        *modifier_warnings(layout, panel.frame),
+    ]
+    return PreparedStudy(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
+
+
+def lay_out(
+    study: Study, fields: list[CohortField], varying: Collection[str], **rest: Any
+) -> CohortLayout:
+    """A private g joins an ordinary fit by position, so both are laid out here."""
+    baseline = study.baseline
+    if baseline is None:
+        fixed = [name for name in study.covariates if name not in varying]
+        baseline = [] if study.early_treatments and study.visit is None else fixed
+    modelled = {field.name for field in fields if field.role == "covariate"}
+    others = [name for name in study.covariates if name in modelled]
+    later = [z for z in others if z in varying or (study.early_treatments and z not in baseline)]
+    first = [*study.modifiers, *(name for name in others if name not in later)]
+    return CohortLayout(
+        fields=fields,
+        covariates=first,
+        visit_covariates=later,
+        treatments=study.treatments,
+        outcomes=study.outcomes,
+        baseline=_with_modifiers(baseline, study),
+        early=study.early_treatments,
+        repeated=[name for name in (*later, *study.treatments) if name in varying],
+        visit=study.visit,
+        **rest,
+    )
+
+
+def _lay_out_rows(
+    study: Study, fields: list[CohortField], selection: Selection, warnings: list[Notice]
+) -> CohortLayout:
+    by_name, panel = {field.name: field for field in fields}, selection.panel
+    arms = [by_name[name] for name in study.treatments if by_name[name].levels]
+    codes = [field.encode(panel.frame[field.name]) for field in arms]
+    if len(arms) < len(study.treatments):
+        # A dose-response curve may leave the range that a narrow integer holds.
+        for field in map(by_name.__getitem__, study.outcomes):
+            if field.levels is None and "int" in field.dtype:
+                field.dtype = "int64"
+    for field in fields:
+        if field.role in ("visit", "time") and not all(map(field.holds, panel.schedule.tolist())):
+            field.dtype = "float64"
+    return lay_out(
+        study,
+        fields,
+        selection.varying,
+        arms=np.unique(np.stack(codes, 1), axis=0).tolist() if arms else None,
+        never_given=_never_given([by_name[name] for name in study.treatments], panel),
+        schedule=panel.schedule.tolist(),
+        measured=[_measured(panel, name, warnings) for name in study.outcomes],
+        event=selection.event,
+    )
+
+
+def _never_given(treatments: list[CohortField], panel: Panel) -> list[tuple[int, int, float]]:
+    """Visits that few attend do not count: they lack arms by chance."""
+    attended = np.flatnonzero(np.bincount(panel.visits) >= FEWEST_SUBJECTS).tolist()
+    found = []
+    for index, field in enumerate(treatments):
+        given = field.encode(panel.frame[field.name])
+        for code in field.codes or []:
+            had = set(panel.visits[given == code].tolist())
+            found += [(visit, index, code) for visit in attended if visit not in had]
+    return found
+
+
+def _measured(panel: Panel, name: str, warnings: list[Notice]) -> list[bool]:
+    present = panel.frame[name].is_not_null().to_numpy()
+    counts = np.bincount(panel.visits[present], minlength=len(panel.schedule))
+    enough = counts >= min(_FEWEST_AT_A_VISIT, counts.max())
+    if (rare := panel.schedule[(counts > 0) & ~enough]).size:
+        detail = (
+            f"Fewer than {_FEWEST_AT_A_VISIT} subjects have {name!r} at visit(s) "
+            f"{listing(rare.tolist())}, so it is left out there."
+        )
+        warnings.append(Notice(code="outcome_rarely_measured", detail=detail))
+    return [bool(each) for each in enough]
+
+
+def _with_modifiers(names: list[str], study: Study) -> list[str]:
+    """A modifier is a baseline covariate, whether or not the study lists it as one."""
+    return list(dict.fromkeys([*names, *study.modifiers]))
+
+
+def check_whole(layout: CohortLayout, training: Training, faults: Faults) -> None:
+    width = sum(
+        len(field.levels or [0])
+        for field in layout.of([*layout.covariates, *layout.visit_covariates, *layout.treatments])
+    )
+    if width > MOST_FEATURES:
+        faults.add(
+            ["body", "study", "covariates"],
+            f"The covariates and their levels number {width:,}; the limit is {MOST_FEATURES:,}. "
+            "Name fewer.",
+        )
+    if training.margin_form == "pre_anm":
+        loc = ["body", "training", "margin_form"]
+        if layout.event:
+            faults.add(loc, "`pre_anm` is for outcomes without an `event`. Use `flexible`.")
+        if all(field.levels for field in layout.with_role("treatment")):
+            faults.add(
+                loc, "`pre_anm` needs a continuous treatment. Use `flexible`, or set `types`."
+            )
+        if discrete := [field.name for field in layout.with_role("outcome") if field.levels]:
+            faults.add(
+                loc,
+                f"`pre_anm` needs continuous outcomes, which {listing(discrete)} is not. Use "
+                "`flexible`.",
+            )
+
+
+def _check_arms_have_outcomes(layout: CohortLayout, frame: pl.DataFrame, faults: Faults) -> None:
+    for position, name in enumerate(layout.outcomes):
+        seen = frame[layout.treatments].filter(frame[name].is_not_null())
+        for field in layout.with_role("treatment"):
+            if field.levels and (counts := field.count_levels(seen[field.name])).min() < 2:
+                arm = field.levels[int(counts.argmin())]
+                faults.add(
+                    ["body", "study", "outcomes", position],
+                    f"Arm {arm!r} of {field.name!r} has {counts.min()} value(s) of {name!r}; it "
+                    "needs 2. Leave the arm out with `where`.",
+                )
+
+
+def resolved_study(study: Study, layout: CohortLayout) -> Study:
+    referenced = filter(has_reference, layout.fields)
+    if event := study.event:
+        value, *competing = (layout.by_name[event.status].levels or [])[: 1 + len(event.competing)]
+        event = event.model_copy(update={"value": value, "competing": competing})
+    return study.model_copy(
+        update={
+            "event": event,
+            "covariates": _with_modifiers(study.covariates, study),
+            "baseline": layout.baseline,
+            "reference": {field.name: field.levels[0] for field in referenced if field.levels},
+            "visits": layout.schedule
+            if layout.visit and not layout.by_name[layout.visit].levels
+            else study.visits,
+            "types": {field.name: field.type for field in layout.fields},
+            "levels": study.levels
+            | {
+                f.name: f.levels
+                for f in layout.fields
+                if f.type == "ordinal" and f.role != "treatment"
+            },
+        }
+    )

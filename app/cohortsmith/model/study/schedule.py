@@ -1,0 +1,97 @@
+"""Puts each row of a study with visits at a place in one schedule."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cohortsmith.errors import Notice, RefusalError
+from cohortsmith.model.layout import CohortField, Numbers
+from cohortsmith.model.study.fields import ordered_levels
+from cohortsmith.spec.base import Level
+from cohortsmith.tables.columns import Column
+
+# Of the visits between a subject's first and last, fewer than this are kept only if times wander.
+_LEAST_KEPT = 0.5
+_ALWAYS_A_SCHEDULE = 8  # so few distinct times were planned, however sparse
+
+
+def is_well_past(schedule: Numbers, times: Numbers) -> NDArray[np.bool_]:
+    """By over half the last gap. What happens then must not be dated back to the last visit."""
+    reach = np.diff(schedule)[-1] / 2 if len(schedule) > 1 else np.inf
+    return np.asarray(times > schedule[-1] + reach)
+
+
+def nearest_visit(schedule: Numbers, times: Numbers) -> NDArray[np.intp]:
+    """A tie goes to the earlier visit."""
+    return np.searchsorted((schedule[1:] + schedule[:-1]) / 2, times)
+
+
+def visit_field(column: Column, series: pl.Series, order: list[Level] | None) -> CohortField:
+    """Labelled visits count as 1, 2, 3 and so on."""
+    field = CohortField(name=column.name, role="visit", type="continuous", dtype=column.dtype)
+    if column.problem and order is None:
+        raise RefusalError(column.problem)
+    if series.dtype.is_temporal():
+        raise RefusalError(
+            f"The visit column {column.name!r} holds dates. Turn them into the time since each "
+            "subject's start."
+        )
+    if not series.dtype.is_numeric():
+        field.type, field.levels = "ordinal", ordered_levels(column, series, order)
+        field.order, field.codes = field.levels, [k + 1.0 for k in range(len(field.levels))]
+    elif "int" in column.dtype:
+        field.type = "integer"
+    return field
+
+
+def choose_schedule(
+    field: CohortField,
+    times: Numbers,
+    subjects: NDArray[np.intp],
+    declared: list[float] | None,
+    most: int,
+    warnings: list[Notice],
+) -> Numbers:
+    """`times` and `subjects` are sorted by subject, then by time."""
+    distinct = np.unique(times)
+    if declared is not None:
+        if field.levels:
+            raise RefusalError(
+                f"{field.name!r} holds labels, so there is no scale for `visits`. Leave it out."
+            )
+        schedule = np.array(declared)
+    elif field.levels or _is_regular(distinct, times, subjects):
+        schedule = distinct
+    else:
+        schedule = _even_schedule(times, subjects, most)
+        detail = (
+            f"The times in {field.name!r} are irregular, and were mapped to {len(schedule)} visits "
+            f"from {schedule[0]:g} to {schedule[-1]:g}. Give your own schedule in `visits`."
+        )
+        warnings.append(Notice(code="schedule_chosen", detail=detail))
+    if len(schedule) > most:
+        raise RefusalError(
+            f"{field.name!r} has {len(schedule):,} visits; the limit is {most:,}. Give a coarser "
+            "schedule in `visits`, or raise COHORTSMITH_MAX_VISITS."
+        )
+    return schedule
+
+
+def _is_regular(distinct: Numbers, times: Numbers, subjects: NDArray[np.intp]) -> bool:
+    last = np.searchsorted(distinct, times[np.diff(subjects, append=-1) != 0])
+    return len(distinct) <= _ALWAYS_A_SCHEDULE or len(times) >= _LEAST_KEPT * (last + 1).sum()
+
+
+def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int) -> Numbers:
+    """From the usual first visit, by the usual gap, for as long as some subjects are seen."""
+    same = np.diff(subjects) == 0
+    if not same.any():
+        raise RefusalError("Every subject has one row, at a time of their own. Leave `visit` out.")
+    start = float(np.median(times[np.concatenate([[True], ~same])]))
+    reach = float(np.quantile(times, 0.995)) - start
+    gap = float(f"{max(float(np.median(np.diff(times)[same])), 1.1 * reach / most):.2g}")
+    if (times == times.round()).all():
+        gap = float(max(1, round(gap)))
+    decimals = max(0, 1 - int(np.floor(np.log10(gap)))) * (not gap.is_integer())
+    steps = np.arange(min(most, round(reach / gap) + 1), dtype=np.float64)
+    return np.asarray(round(start, decimals) + gap * steps, np.float64).round(decimals)
