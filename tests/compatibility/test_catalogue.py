@@ -34,7 +34,7 @@ VERSIONS = [(r, name) for r, name in CASES if f"/v1/models/{name}@1" in ANSWERS[
 
 
 def storable_tags():
-    from cohortsmith.model.parts import _PARTS
+    from cohortsmith.model.storage.parts import _PARTS
 
     return set(_PARTS)
 
