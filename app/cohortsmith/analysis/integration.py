@@ -5,7 +5,7 @@ step has a law in closed form, that is averaged in place of the draw.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from cohortsmith.analysis.risk import Risk
 from cohortsmith.analysis.statistics import PotentialOutcome
 from cohortsmith.frengression.data.variable import features
 from cohortsmith.frengression.debiasing.folds import MEMBERS
+from cohortsmith.frengression.debiasing.sensitivity import SUBJECTS, margin_errors
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.outcome.distributions import Distribution
 from cohortsmith.frengression.past.chain import Draw
@@ -100,15 +101,10 @@ class Integrator:
         values = torch.cat([block.values for block in self._blocks])
         return values[torch.arange(rows) % len(values)]
 
-    def baseline_part(self, subjects: Numbers) -> Numbers:
-        """Of values for each subject, the part due to the baseline and not to later chance."""
-        design = self.model.fitted.design
-        if not design.has_feedback:
-            return subjects
+    def baseline_features(self) -> Numbers:
+        """[subjects, width]."""
         values = torch.cat([block.values for block in self._blocks])
-        known = np.column_stack([np.ones(len(values)), features(design.baseline, values).numpy()])
-        fitted: Numbers = known @ np.linalg.lstsq(known, subjects)[0]
-        return fitted
+        return features(self.model.fitted.design.baseline, values).double().numpy()
 
     def results(self, regime: Regime) -> Results:
         simulator, outside, tallies = self.model.simulator, self.eligibility.is_outside, []
@@ -128,7 +124,15 @@ class Integrator:
         outcomes = {
             key: _joined([tally.outcomes[key] for tally in tallies]) for key in self.wanted.outcomes
         }
-        return Results(outcomes, self._risk(tallies) if self.wanted.ticks else None, outside)
+        risk = self._risk(tallies) if self.wanted.ticks else None
+        if self.model.has_intervals and self.model.fitted.sampling_error and not outside:
+            some = self.some_subjects(SUBJECTS)
+            errors = margin_errors(simulator.model, some, regime.policy, self._ticks)
+            for key, outcome in outcomes.items():
+                outcomes[key] = replace(outcome, errors=errors.outcomes[key].numpy())
+            if risk and errors.chances is not None:
+                risk = replace(risk, errors=errors.chances.numpy())
+        return Results(outcomes, risk, outside)
 
     def _risk(self, tallies: list["_Tally"]) -> Risk:
         events, ticks = self.model.simulator.model.events, self._ticks

@@ -1,24 +1,29 @@
 """Numbers about Y(x), with what is needed to say how far they can be trusted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri, owens_t
 
 from cohortsmith.model.layout import Numbers
+
+_DENSITY_REACH = 0.03  # of probability: the draws are many, so a narrow window is steady
 
 
 @dataclass(frozen=True)
 class Statistic:
     """One number, worked out in independent replicates and by each member.
 
-    `subjects` is its value for each subject, where it is a mean of such values.
+    `subjects` is its value for each subject, where it is a mean of such values. `errors` says how
+    far each independent error of the fit moves it.
     """
 
     value: float
     replicates: Numbers
     members: Numbers
     subjects: Numbers | None = None
+    errors: Numbers | None = None
 
     @staticmethod
     def of(function: Callable[[Numbers], float], parts: Numbers) -> "Statistic":
@@ -33,13 +38,14 @@ class PotentialOutcome:
     [replicates, members, rows].
 
     `spread` is [replicates, members, k, rows]: draws of the outcome or, where it has `levels`, the
-    chance of each, summed over the rows.
+    chance of each, summed over the rows. `errors` are the mean's.
     """
 
     means: Numbers
     weights: Numbers
     spread: Numbers
     levels: Numbers | None
+    errors: Numbers | None = None
 
     def mean(self) -> Statistic:
         # Deviations, so that a mean which is the same for everyone comes back to the last digit.
@@ -48,7 +54,7 @@ class PotentialOutcome:
         shift = weighted.sum() / weights.sum()
         replicates, members = (origin + weighted.sum(a) / weights.sum(a) for a in ((1, 2), (0, 2)))
         subjects = (weighted - shift * weights).mean(1).ravel() / weights.mean()
-        return Statistic(float(origin + shift), replicates, members, subjects)
+        return Statistic(float(origin + shift), replicates, members, subjects, self.errors)
 
     def shares(self) -> list[float]:
         return [float(share) for share in self.spread.sum((0, 1, 3)) / self.spread.sum()]
@@ -71,4 +77,25 @@ class PotentialOutcome:
             ).T
             for axes, count in zip(((), (slice(None),)), self.means.shape, strict=False)
         )
-        return list(map(Statistic, self.quantiles(probabilities), replicates, members))
+        found = list(map(Statistic, self.quantiles(probabilities), replicates, members))
+        if self.errors is None or self.levels is not None:
+            return found
+        ratios = map(self._error_ratio, probabilities)
+        return [replace(q, errors=self.errors * r) for q, r in zip(found, ratios, strict=True)]
+
+    def _error_ratio(self, probability: float) -> float:
+        """A quantile's standard error over the mean's, where both are adjusted for covariates.
+
+        Covariates are taken to explain the outcome's ranks as a Gaussian copula would.
+        """
+        reach = min(_DENSITY_REACH, probability / 2, (1 - probability) / 2)
+        low, high = self.quantiles([probability - reach, probability + reach])
+        weights = np.broadcast_to(self.weights[:, :, None], self.spread.shape)
+        mean = np.average(self.spread, weights=weights)
+        variance = np.average(np.square(self.spread - mean), weights=weights)
+        if not variance > 0:
+            return 0.0
+        explained = np.average(np.square(self.means - mean), weights=self.weights) / variance
+        left = max(1 - explained, 1e-6)
+        of_ranks = 2 * owens_t(ndtri(probability), np.sqrt(left / (2 - left)))
+        return float((high - low) / (2 * reach) * np.sqrt(of_ranks / (left * variance)))

@@ -70,21 +70,46 @@ def estimate(
 def _reach(
     weights: Numbers, statistics: list[Statistic], level: float, integrator: Integrator
 ) -> float:
-    fitted = integrator.model.fitted
-    # A cross-fitted correction settles a figure, unless covariates carry the effect on.
-    from_held_out = not (fitted.is_pre_additive or fitted.design.has_feedback)
-    members = torch.from_numpy(weights @ [statistic.members for statistic in statistics])
-    of_fit = folds.variance_of_mean(members, from_held_out=from_held_out)
-    # The baseline is one network, so the members do not show that it too is a sample.
-    subjects = [statistic.subjects for statistic in statistics if statistic.subjects is not None]
-    of_baseline = 0.0
-    if subjects:
-        of_baseline = float(
-            integrator.baseline_part(weights @ subjects).var()
-        ) / _effective_subjects(integrator)
-    variance = of_fit + of_baseline
-    freedom = (folds.MEMBERS - 1) * min(variance / max(of_fit, 1e-300), 100) ** 2
-    return float(stdtrit(max(freedom, 1), (1 + level) / 2)) * math.sqrt(variance)
+    """Half the interval's width."""
+    fitted, of_baseline = (
+        integrator.model.fitted,
+        _baseline_variance(weights, statistics, integrator),
+    )
+    if fitted.sampling_error is None:
+        # Format 1 has only the members' spread. Without feedback, held-out subjects set it.
+        from_held_out = not (fitted.is_pre_additive or fitted.design.has_feedback)
+        members = torch.from_numpy(weights @ [each.members for each in statistics])
+        of_fit = folds.variance_of_mean(members, from_held_out=from_held_out)
+        freedom = (folds.MEMBERS - 1) * min(1 + of_baseline / max(of_fit, 1e-300), 100) ** 2
+    else:
+        errors = [each.errors for each in statistics if each.errors is not None]
+        if not errors:
+            return math.nan
+        of_fit, freedom = float(np.square(weights @ errors).sum()), fitted.sampling_error.freedom
+        if integrator.eligibility.covariates_named:
+            # No equation settles such a subgroup's own effect, so only its own subjects count.
+            of_fit, freedom = of_fit / integrator.share, freedom * integrator.share
+    return float(stdtrit(max(freedom, 1), (1 + level) / 2)) * math.sqrt(of_fit + of_baseline)
+
+
+def _baseline_variance(
+    weights: Numbers, statistics: list[Statistic], integrator: Integrator
+) -> float:
+    """What is added by the baseline covariates being a sample too."""
+    subjects = [each.subjects for each in statistics if each.subjects is not None]
+    if not subjects:
+        return 0.0
+    values, fitted, design_effect = weights @ subjects, integrator.model.fitted, 1.0
+    clustered = fitted.sampling_error.baseline if fitted.sampling_error else None
+    if fitted.design.has_feedback or clustered is not None:
+        known = np.column_stack([np.ones(len(values)), integrator.baseline_features()])
+        slopes = np.linalg.lstsq(known, values)[0]
+        # Later chance is in a subject's value too, but is no part of the baseline.
+        values = known @ slopes if fitted.design.has_feedback else values
+        if clustered is not None:
+            together, apart = clustered.numpy() @ slopes[1:] @ slopes[1:]
+            design_effect = max(1.0, together / max(apart, 1e-300))
+    return float(values.var()) * design_effect / _effective_subjects(integrator)
 
 
 def _effective_subjects(integrator: Integrator) -> float:

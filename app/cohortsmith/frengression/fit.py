@@ -8,7 +8,9 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.training_data import TrainingData, describe_design, rows_by_step
 from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.debiasing.equations import Equations
 from cohortsmith.frengression.debiasing.residuals import expected_treatments, treatment_residuals
+from cohortsmith.frengression.debiasing.sampling_error import Part, dose_curves, sampling_error
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.outcome.fit import fit_outcomes
@@ -47,7 +49,11 @@ def fit_frengression(
 ) -> Fit:
     generator = torch.Generator().manual_seed(seed)
     sessions = _Sessions(data, Session(generator, device, max_steps, lambda done: None), report)
-    groups, design = folds.assign_groups(_strata(data), generator), describe_design(data)
+    design, strata = describe_design(data), _strata(data)
+    if data.clusters is None:
+        groups = folds.assign_groups(strata, generator)
+    else:
+        groups = folds.assign_clusters(data.clusters, strata, generator)
     held_out, seen = folds.held_out_by_member(groups), rows_by_step(design, data)
 
     baseline = fit_baseline(design.baseline, data.baseline, groups, seed, sessions("baseline"))
@@ -58,15 +64,16 @@ def fit_frengression(
     stages = (match_first_visit(design, baseline, first, seed), *later)
     model = Frengression(design, baseline, stages, data.measured, None)
     expected = expected_treatments(model, seen, held_out, seed)
+    solved, counts = dict[Part, Equations](), None
     if data.follow_up:
         rows = seen["events", 0]
-        events = fit_events(
-            data.follow_up, rows, treatment_residuals(rows, expected), groups, sessions("events")
-        )
-        model = replace(model, events=events)
+        residuals, curves = treatment_residuals(rows, expected), dose_curves(design, rows.inputs)
+        fit = fit_events(data.follow_up, rows, residuals, groups, sessions("events"))
+        model, counts = replace(model, events=fit.events), fit.counts
+        solved |= {part: each.with_terms(curves) for part, each in fit.solved.items()}
     if data.plan.outcomes:
         visits = [seen["outcomes", number] for number in range(len(stages))]
-        model = fit_outcomes(
+        model, of_outcomes = fit_outcomes(
             model,
             data,
             visits,
@@ -76,7 +83,9 @@ def fit_frengression(
             sessions("outcomes"),
             pre_additive=pre_additive,
         )
-    return Fit(model, expected)
+        solved |= of_outcomes
+    error = sampling_error(design, data, seen, solved, counts)
+    return Fit(replace(model, sampling_error=error), expected)
 
 
 class _Sessions:

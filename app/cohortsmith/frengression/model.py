@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.history import FeatureDesign
 from cohortsmith.frengression.data.plan import VISIT_STEPS, Step
+from cohortsmith.frengression.debiasing.sampling_error import SamplingError
 from cohortsmith.frengression.outcome.conditional import Outcome
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.generator import Past
@@ -52,6 +53,7 @@ class Frengression:
     """`stages` holds the first visit's and, if there are more, the one that they share.
 
     `measured` [visits, outcomes] is false where the study does not record an outcome.
+    A private fit has no `sampling_error`, and nor has one stored in format 1.
     """
 
     design: FeatureDesign
@@ -59,6 +61,7 @@ class Frengression:
     stages: tuple[Stage, ...]
     measured: Tensor
     events: Events | None
+    sampling_error: SamplingError | None = None
 
     @property
     def g(self) -> Past:

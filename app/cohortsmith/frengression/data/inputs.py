@@ -66,7 +66,7 @@ class Inputs:
         return torch.cat([*self.treatments, self.past, self.covariates], 2)
 
     def contrasts(self) -> Tensor:
-        """The directions in which a fit is corrected: the untreated, treatments, and products."""
+        """The terms by which f is corrected: the untreated, treatments, and products."""
         pairs = [*combinations(self.treatments, 2), *((t, self.modifiers) for t in self.treatments)]
         if sum(a.shape[2] * b.shape[2] for a, b in pairs) > _MOST_INTERACTIONS:
             pairs = []
@@ -76,3 +76,7 @@ class Inputs:
         products = [(a[..., :, None] * b[..., None, :]).flatten(2) for a, b in pairs]
         ones = self.modifiers.new_ones(*self.modifiers.shape[:2], 1)
         return torch.cat([ones, self.modifiers, self.past, *self.treatments, *products], 2)
+
+    def main_effects(self) -> Tensor:
+        """The covariates that are not among the contrasts. They are h's last inputs."""
+        return self.covariates[..., self.modifiers.shape[2] :]

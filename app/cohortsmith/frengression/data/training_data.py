@@ -41,7 +41,7 @@ class TrainingData:
     """`baseline` is [subjects, columns], modifiers first. Others are [visits, subjects, columns].
 
     `attendance` [visits, subjects] is NaN once a subject has left the study, and `measured`
-    [visits, outcomes] says which outcomes it records when.
+    [visits, outcomes] says which outcomes it records when. `clusters` [subjects] count from 0.
     """
 
     plan: VisitPlan
@@ -58,6 +58,7 @@ class TrainingData:
     attendance: Tensor
     measured: Tensor
     follow_up: FollowUp | None = None
+    clusters: Tensor | None = None
 
     def of_step(self, step: Step, due: list[int]) -> tuple[Tensor, tuple[Kind, ...]]:
         """What a step's chain draws, [visits, subjects, columns], and each column's kind."""
@@ -141,7 +142,8 @@ def rows_by_step(design: FeatureDesign, data: TrainingData) -> dict[tuple[Step, 
             if (follow_up := data.follow_up) is None:
                 continue
             start, inputs = follow_up.bounds[visit], history.in_period(visit)
-            chosen = (follow_up.entry <= start) & (follow_up.end > start)
+            entered = follow_up.entry < follow_up.bounds[visit + 1]
+            chosen = entered & (follow_up.end > follow_up.entry.maximum(start))
         elif step == "attendance":
             chosen, inputs = ~data.attendance[visit].isnan(), history.at_visit(visit)
         else:

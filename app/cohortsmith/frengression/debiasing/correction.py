@@ -1,97 +1,98 @@
-"""The cross-fitted correction that takes shrinkage and optimiser noise out of the effect.
+"""The cross-fitted correction that takes shrinkage and optimiser noise out of a fit.
 
-Each member's f is shifted until its residuals on the subjects that it did not train on are
-orthogonal to the part of treatment that covariates do not explain. The error left in the effect
-is then of the order of the product of the errors in h and in the assignment.
+Out-of-fold residuals are made orthogonal to the part of treatment that covariates do not explain.
+The error left in an effect is then of the order of the product of the errors in h and in the
+assignment. They are made orthogonal to each covariate too, so that a main-effects regression on
+the samples has the coefficients that it has on the data.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.data.inputs import Inputs
+from cohortsmith.frengression.data.scale import FEWEST_SHARING
+from cohortsmith.frengression.data.training_data import StepRows
 from cohortsmith.frengression.debiasing.confounding import confounding_curves
-from cohortsmith.frengression.numerics.optimiser import listed_rows
-from cohortsmith.frengression.outcome.conditional import Outcome
+from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold
+from cohortsmith.frengression.numerics.network import Network
 
-_STEPS = 6  # Newton's, on equations that are nearly linear
-_NODES = 24  # of quadrature; its error is far below a residual's
-_NUDGE = 0.1  # a finite difference on the latent scale, wide enough to span rounding
-_ROWS_AT_ONCE = 2048  # bounds memory
-# In subjects. It keeps the fit as it is in directions that the data do not identify.
+# In subjects or events. It keeps the fit as it is in directions that the data do not identify.
 _PRIOR_WEIGHT = 0.2
-_ROWS_A_CURVE = 10  # the usual ten for each term of a regression
+_ROWS_A_CURVE = 22  # each costs the effect a degree of freedom, so they take under a twentieth
+# Subjects or events for each main effect, below which these are shrunk towards the network's.
+_ENOUGH = 7
+_LEAST_KEPT = 0.1  # main effects that would be shrunk further are not worth solving for
+_FIXED = 1e12  # a prior that holds a term at 0
 
 
-def correct(
-    outcome: Outcome, values: Tensor, inputs: Inputs, treatment_residuals: Tensor, held_out: Tensor
-) -> Outcome:
-    """`treatment_residuals` are the contrasts [rows, any], less what covariates predict."""
-    rows, counts = listed_rows(held_out)
-    own = torch.arange(rows.shape[1]) < counts[:, None]
-    parts = [inputs.take(part) for part in rows.split(_ROWS_AT_ONCE, 1)]
-    laws = [outcome.law(part) for part in parts]
-    contrasts = inputs.contrasts()[0][rows].double()
+@dataclass(frozen=True)
+class TreatmentResiduals:
+    """`contrasts` [rows, any] are less what covariates predict, if they are `confounded` at all."""
 
-    def means(shift: Tensor) -> Tensor:
-        shifts = shift.float()[:, None].split(_ROWS_AT_ONCE, 2)
-        shifted = [
-            replace(law, margin=law.margin.shifted(s)) for law, s in zip(laws, shifts, strict=True)
-        ]
-        return torch.cat([law.mean(_NODES) for law in shifted], 1)
-
-    fitted = means(torch.zeros(rows.shape))
-    prognoses = torch.cat([_prognosis(outcome, part) for part in parts], 2)
-    curves = confounding_curves(
-        inputs.covariates[0],
-        treatment_residuals[:, inputs.untreated :],
-        torch.zeros_like(values).index_add_(0, rows[own], (values[rows] - fitted)[own]),
-        int(counts.min()) // _ROWS_A_CURVE,
-    )
-    weighted = torch.cat(
-        [
-            net_of_prognosis(
-                (treatment_residuals[chosen].T.double() * real)[None],
-                (torch.cat([prognosis, curves[chosen].T]) * real)[None],
-                inputs.untreated,
-            )
-            for chosen, real, prognosis in zip(rows, own, prognoses, strict=True)
-        ]
-    )
-
-    correction = torch.zeros(len(rows), contrasts.shape[2], 1, dtype=torch.float64)
-    shift, prior = torch.zeros(rows.shape), None
-    for _ in range(_STEPS):
-        slopes = (means(shift + _NUDGE) - fitted) / _NUDGE
-        if prior is None:
-            prior = _PRIOR_WEIGHT * float(slopes.mean().clamp(min=1e-6 * values.std()))
-        imbalance = weighted @ (values[rows] - fitted)[..., None] - prior * correction
-        jacobian = weighted @ (slopes[..., None] * contrasts)
-        step = torch.linalg.solve(jacobian + prior * torch.eye(len(correction[0])), imbalance)
-        reach = (contrasts @ step).square().mean(1, keepdim=True).sqrt()
-        correction += step / (2 * reach).clamp(min=1)
-        if reach.max() < 2e-3:
-            break
-        shift = (contrasts @ correction)[..., 0]
-        fitted = means(shift)
-    return replace(outcome, correction=correction[..., 0].float())
+    contrasts: Tensor
+    confounded: bool
 
 
-def _prognosis(outcome: Outcome, inputs: Inputs) -> Tensor:
-    """[members, 1, rows]: the median of eta at the average treatment."""
-    return outcome.h(inputs.at_average_treatment())(torch.zeros(1, 1, 1)).double()
+def equations_for(
+    rows: StepRows,
+    treatments: TreatmentResiduals,
+    prognosis: Tensor,
+    residuals: Tensor,
+    slopes: Tensor,
+    held_out: Tensor,
+    *,
+    information: float,
+    unit: float,
+) -> Equations:
+    """At the uncorrected fit. The four tensors are [members, rows].
 
-
-def net_of_prognosis(treatment_residuals: Tensor, prognosis: Tensor, untreated: int) -> Tensor:
-    """Confounding that the assignment missed does most harm along the prognosis, so that goes.
-
-    `treatment_residuals` is [members, contrasts, rows]; the first `untreated` hold no treatment.
-    `prognosis` is [members, any, rows].
+    `information` counts the subjects or events behind it, and `unit` is the slope of one of them.
     """
-    kept, treated = treatment_residuals[:, :untreated], treatment_residuals[:, untreated:]
-    controls = torch.cat([kept, prognosis], 1)
-    gram = controls @ controls.mT + torch.eye(controls.shape[1])
-    return torch.cat(
-        [kept, treated - torch.linalg.solve(gram, controls @ treated.mT).mT @ controls], 1
+    inputs, first = rows.inputs, rows.inputs.untreated
+    contrasts, covariates = treatments.contrasts.double(), inputs.main_effects()[0].double()
+    controls = [contrasts[:, :first], out_of_fold(prognosis, held_out)[:, None].double()]
+    if treatments.confounded:
+        left = treatments.contrasts[:, first:], out_of_fold(residuals, held_out)
+        most = int(information) // _ROWS_A_CURVE
+        controls.append(confounding_curves(inputs.covariates[0], *left, most).double())
+    treated = _net_of(contrasts[:, first:], torch.cat(controls, 1))
+    shrinkage = _shrinkage(covariates, information, len(contrasts.T) - 1)
+    covariates = covariates[:, : len(shrinkage)]
+    prior = torch.cat([contrasts.new_zeros(len(contrasts.T)), shrinkage * slopes.mean(0).sum()])
+    return Equations(
+        rows.subjects,
+        torch.cat([inputs.contrasts()[0].double(), covariates], 1),
+        torch.cat([contrasts[:, :first], treated, covariates], 1),
+        prior + _PRIOR_WEIGHT * unit,
+        slopes.mean(0),
+        residuals.T,
     )
+
+
+def _net_of(treated: Tensor, controls: Tensor) -> Tensor:
+    """Confounding that the assignment missed does most harm along the prognosis, so that goes."""
+    gram = controls.T @ controls + torch.eye(controls.shape[1])
+    net: Tensor = treated - controls @ torch.linalg.solve(gram, controls.T @ treated)
+    return net
+
+
+def _shrinkage(covariates: Tensor, information: float, others: int) -> Tensor:
+    """Each main effect's prior, as a multiple of the data's weight. Empty if none is fitted."""
+    # Fitting a term that few subjects have would replay their outcomes.
+    usual = covariates[:: 1 + len(covariates) // 1000].median(0).values
+    shared = (covariates != usual).sum(0) >= FEWEST_SHARING
+    # Indicators of every level, and a value beside its normal score, repeat one another.
+    some = covariates[:: 1 + len(covariates) // 5000, shared]
+    sizes = torch.linalg.svdvals(some - some.mean(0)) / len(some) ** 0.5
+    kept = min(1.0, information / (_ENOUGH * max(1, int((sizes > 0.05).sum()))))
+    if kept**3 < _LEAST_KEPT or information <= 2 * others:
+        return covariates.new_empty(0)
+    return torch.where(shared, (kept**-3 - 1) * covariates.var(0), _FIXED)
+
+
+def with_slopes(network: Network, slopes: Tensor) -> Network:
+    """With `slopes` [members, k] added to the first output's linear terms in the last k inputs."""
+    network = network.with_weights(network.weights.clone())
+    network.parts[0][:, network.sizes[0] - slopes.shape[1] :, 0] += slopes.float()
+    return network

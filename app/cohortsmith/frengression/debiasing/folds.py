@@ -20,6 +20,17 @@ def assign_groups(strata: Tensor, generator: torch.Generator) -> Tensor:
     return torch.empty_like(order).index_copy_(0, order, torch.arange(len(order)) % MEMBERS)
 
 
+def assign_clusters(clusters: Tensor, strata: Tensor, generator: torch.Generator) -> Tensor:
+    """A cluster stays in one group, or members would learn it from its other subjects."""
+    count = int(clusters.max()) + 1
+    if count < MEMBERS:
+        return assign_groups(strata, generator)
+    lowest = strata.new_zeros(count).scatter_reduce_(
+        0, clusters, strata, "amin", include_self=False
+    )
+    return assign_groups(lowest, generator)[clusters]
+
+
 def held_out_by_member(groups: Tensor) -> Tensor:
     """[members, rows] of booleans."""
     return torch.isin((groups - torch.arange(MEMBERS)[:, None]) % MEMBERS, torch.tensor(_HELD_OUT))

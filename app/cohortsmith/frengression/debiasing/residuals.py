@@ -8,12 +8,14 @@ from torch import Tensor
 from cohortsmith.frengression.data.plan import Step
 from cohortsmith.frengression.data.training_data import StepRows
 from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.debiasing.correction import TreatmentResiduals
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.simulation.noise import Noise
 
 _DRAWS = 8  # stratified, so their mean has little noise beside the residual
 _ROWS_AT_ONCE = 8192  # bounds memory
+_BY_CHANCE, _BEYOND_CHANCE = 1.5, 3.5  # z-scores; between them trust grows, so no seed tips it
 
 
 def expected_treatments(
@@ -41,19 +43,33 @@ def expected_treatments(
     return tuple(expected)
 
 
-def treatment_residuals(rows: StepRows, expected: tuple[Tensor, ...]) -> Tensor:
-    """[rows, contrasts]: those that hold a treatment are less their expectation.
+def treatment_residuals(rows: StepRows, expected: tuple[Tensor, ...]) -> TreatmentResiduals:
+    """The contrasts that hold a treatment, less their expectation.
 
-    Once there is a past, products are not. It explains most of a treatment, so they would rest on
-    little, and their noise would be carried far.
+    Once there is a past, products are left whole. It explains most of a treatment, so they would
+    rest on little, and their noise would be carried far.
     """
-    visits = rows.visits.clamp(max=len(expected[0]) - 1)
-    usual = replace(rows.inputs, treatments=tuple(e[visits, rows.subjects][None] for e in expected))
+    visits, subjects = rows.visits.clamp(max=len(expected[0]) - 1), len(rows.subjects.unique())
+    predictions, trusted = [], 0.0
+    for given, each in zip(rows.inputs.treatments, expected, strict=True):
+        predicted = each[visits, rows.subjects]
+        trust = _trust(given[0], predicted, subjects)
+        predictions.append(torch.lerp(given.mean(1, keepdim=True), predicted[None], trust))
+        trusted = max(trusted, trust)
+    usual = replace(rows.inputs, treatments=tuple(predictions))
     contrasts = rows.inputs.contrasts()[0]
     first, past = rows.inputs.untreated, rows.inputs.past.shape[2]
     treated = slice(first, first + rows.inputs.unpenalised - past if past else None)
     contrasts[:, treated] -= usual.contrasts()[0, :, treated]
-    return contrasts
+    return TreatmentResiduals(contrasts, confounded=trusted > 0.5)
+
+
+def _trust(given: Tensor, predicted: Tensor, subjects: int) -> float:
+    """From 0 to 1. Predictions of a randomised treatment are noise, which would cost precision."""
+    given, predicted = given - given.mean(0), predicted - predicted.mean(0)
+    correlation = (given * predicted).sum(0) / (given.norm(dim=0) * predicted.norm(dim=0) + 1e-9)
+    z = float(correlation.max()) * subjects**0.5
+    return min(1.0, max(0.0, (z - _BY_CHANCE) / (_BEYOND_CHANCE - _BY_CHANCE)))
 
 
 def _cross_fit(

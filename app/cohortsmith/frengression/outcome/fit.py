@@ -10,13 +10,15 @@ from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.plan import ATTENDED
 from cohortsmith.frengression.data.training_data import StepRows, TrainingData
 from cohortsmith.frengression.debiasing import folds
-from cohortsmith.frengression.debiasing.correction import correct
+from cohortsmith.frengression.debiasing.equations import Equations
 from cohortsmith.frengression.debiasing.residuals import treatment_residuals
+from cohortsmith.frengression.debiasing.sampling_error import Part, dose_curves
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.objective import minimise_objective
 from cohortsmith.frengression.outcome.conditional import Outcome
 from cohortsmith.frengression.outcome.copula import fit_noise_factor
+from cohortsmith.frengression.outcome.correction import correct
 from cohortsmith.frengression.outcome.response import describe_response
 from cohortsmith.frengression.outcome.start import Start, linear_start, recentre
 from cohortsmith.frengression.simulation.course import Course, run, scripted
@@ -44,8 +46,9 @@ def fit_outcomes(
     session: Session,
     *,
     pre_additive: bool,
-) -> Frengression:
+) -> tuple[Frengression, dict[Part, Equations]]:
     """`visits` holds each stage's rows."""
+    solved: dict[Part, Equations] = {}
     outcomes: dict[tuple[int, int], Outcome | float] = {}
     drafts: dict[tuple[int, int], _Draft] = {}
     for number, attended in enumerate(visits):
@@ -76,11 +79,9 @@ def fit_outcomes(
         own = held_out[:, rows.subjects]
         part = session.stage(position / len(drafts), (position + 1) / len(drafts))
         outcome = minimise_objective(start, rows.inputs, pairs, own, part)
-        if not pre_additive:
-            outcome = correct(
-                outcome, draft.values, rows.inputs, treatment_residuals(rows, expected), own
-            )
-        outcomes[key] = outcome
+        residuals = treatment_residuals(rows, expected)
+        outcomes[key], equations = correct(outcome, draft.values, rows, residuals, own)
+        solved["outcomes", *key] = equations.with_terms(dose_curves(model.design, rows.inputs))
     model = _with_outcomes(model, outcomes)
     stages = [
         replace(
@@ -88,7 +89,7 @@ def fit_outcomes(
         )
         for stage, rows in zip(model.stages, visits, strict=True)
     ]
-    return replace(model, stages=tuple(stages))
+    return replace(model, stages=tuple(stages)), solved
 
 
 def _with_outcomes(

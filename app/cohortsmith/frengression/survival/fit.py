@@ -1,14 +1,23 @@
-"""Fits a hazard for each cause and for censoring, on smoothed Kaplan-Meier baselines."""
+"""Fits a hazard for each cause and for censoring, and corrects each."""
 
-import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.data.scale import FEWEST_SHARING, interpolate
+from cohortsmith.frengression.data.scale import interpolate
 from cohortsmith.frengression.data.training_data import FollowUp, StepRows
 from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.debiasing.correction import (
+    TreatmentResiduals,
+    equations_for,
+    with_slopes,
+)
+from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold, solve
+from cohortsmith.frengression.debiasing.sampling_error import Part
+from cohortsmith.frengression.numerics.network import Network
 from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.survival.baseline import RiskSet
 from cohortsmith.frengression.survival.hazards import (
     Events,
     Hazard,
@@ -18,7 +27,7 @@ from cohortsmith.frengression.survival.hazards import (
 )
 from cohortsmith.frengression.survival.relative_hazard import Exposure, fit_relative_hazard
 
-_MOST_GROUPS = 40  # each then holds 2.5% of the events
+_ROUNDS = 3  # the baseline and the correction each move the other, less every time
 _EVENTS_A_PERIOD = 30  # fewer could not show that an effect changes
 _MOST_PERIODS = 8  # each is another pass through the network for every sample
 
@@ -30,34 +39,86 @@ def choose_bounds(event_ticks: Tensor, horizon: float) -> Tensor:
     return period_bounds(inner, horizon)
 
 
+@dataclass(frozen=True)
+class EventsFit:
+    """`solved` has each cause's equations, and `counts` the events up to each point of the mesh."""
+
+    events: Events
+    solved: dict[Part, Equations]
+    counts: Tensor
+
+
 def fit_events(
-    data: FollowUp, rows: StepRows, treatment_residuals: Tensor, groups: Tensor, session: Session
-) -> Events:
+    data: FollowUp, rows: StepRows, treatments: TreatmentResiduals, groups: Tensor, session: Session
+) -> EventsFit:
     horizon, censored = data.bounds[-1], data.status >= data.causes
     had_event = [data.status == cause for cause in range(data.causes)]
     # Everyone left at the horizon is censored there, and an indicator's dropout is attendance.
     lost = censored & (data.end < horizon)
     if data.grid is not None and lost.any():
         had_event.append(lost)
-    knots = [_knots(data.end[each], data.bounds) for each in had_event]
-    mesh = even_mesh(torch.cat(knots))
+    risk_sets = [RiskSet.of(data, rows, happened, k) for k, happened in enumerate(had_event)]
+    mesh = even_mesh(torch.cat([each.knots for each in risk_sets]))
 
-    hazards = []
-    for k, (happened, own) in enumerate(zip(had_event, knots, strict=True)):
-        # A cause is not at risk in the tick in which an earlier one came.
-        survived = data.end - (happened | (data.status < k)).double()
-        heights = _baseline(own, data.entry, survived + happened, data.end[happened])
-        baseline = interpolate(mesh, own, heights, right=True)
-        exposure = _exposure(data, rows, survived, happened, own, heights)
+    hazards, solved = [], dict[Part, Equations]()
+    for k, risk_set in enumerate(risk_sets):
+        split = folds.held_out_by_member if k < data.causes else folds.held_out_once
+        held_out = split(groups[rows.subjects])
+        exposure = risk_set.exposure(risk_set.baseline(torch.ones_like(risk_set.start)))
         part = session.stage(k / len(had_event), (k + 1) / len(had_event))
+        network = fit_relative_hazard(exposure, rows.inputs, held_out, part)
         if k < data.causes:
-            held_out = folds.held_out_by_member(groups[rows.subjects])
-            fitted = fit_relative_hazard(exposure, rows.inputs, held_out, treatment_residuals, part)
+            hazard, solved["events", 0, k] = _correct(network, risk_set, rows, treatments, held_out)
         else:
-            held_out = folds.held_out_once(groups[rows.subjects])
-            fitted = fit_relative_hazard(exposure, rows.inputs, held_out, None, part)
-        hazards.append(Hazard(baseline, *fitted))
-    return Events.of(data, mesh, hazards, _reasons(data))
+            # No effect rests on censoring, so it needs no cross-fitting.
+            plain = TreatmentResiduals(rows.inputs.contrasts()[0], confounded=False)
+            hazard, _ = _correct(network, risk_set, rows, plain, torch.ones_like(held_out))
+        baseline = interpolate(mesh, risk_set.knots, hazard.baseline, right=True)
+        hazards.append(replace(hazard, baseline=baseline))
+    counts = torch.cat([mesh.new_zeros(1), risk_sets[0].events().cumsum(0)])
+    counts = interpolate(mesh, risk_sets[0].knots, counts, right=True)
+    return EventsFit(Events.of(data, mesh, hazards, _reasons(data)), solved, counts)
+
+
+def _correct(
+    network: Network,
+    risk_set: RiskSet,
+    rows: StepRows,
+    treatments: TreatmentResiduals,
+    held_out: Tensor,
+) -> tuple[Hazard, Equations]:
+    """Solves a Cox model's equations, with the network as an offset. The baseline is on knots."""
+    offset = network(rows.inputs.for_association())[:, 0].double()
+    prognosis = network(rows.inputs.at_average_treatment().for_association())[:, 0]
+
+    def exposure_at(log_relative: Tensor) -> tuple[Tensor, Exposure]:
+        relative = out_of_fold(log_relative.clamp(-20, 12).exp(), held_out)
+        baseline = risk_set.baseline(relative)
+        return baseline, risk_set.exposure(baseline)
+
+    _, exposure = exposure_at(offset)
+    equations = equations_for(
+        rows,
+        treatments,
+        prognosis,
+        *exposure.slopes(offset),
+        held_out,
+        information=int(risk_set.had_event.sum()),
+        unit=1.0,
+    )
+    theta = offset.new_zeros(len(offset), len(equations.prior))
+
+    def evaluate(at: Tensor, _: bool) -> tuple[Tensor, Tensor]:
+        return exposure.slopes(offset + at @ equations.terms.T)
+
+    for _ in range(_ROUNDS):
+        baseline, exposure = exposure_at(offset + theta @ equations.terms.T)
+        residuals, slopes = evaluate(theta, True)
+        equations = replace(equations, residuals=residuals.T, slopes=slopes.mean(0))
+        theta, equations = solve(equations, evaluate, held_out, theta)
+    contrasts = treatments.contrasts.shape[1]
+    network = with_slopes(network, theta[:, contrasts:])
+    return Hazard(baseline, network, theta[:, :contrasts].float()), equations
 
 
 def _reasons(data: FollowUp) -> Tensor:
@@ -68,48 +129,3 @@ def _reasons(data: FollowUp) -> Tensor:
     # A stretch in which nobody was censored takes the first status.
     counts[:, 0] += counts.sum(1) == 0
     return counts / counts.sum(1, keepdim=True)
-
-
-def _knots(ticks: Tensor, bounds: Tensor) -> Tensor:
-    """They part events into small groups. A tick that a whole group shares is a cell by itself."""
-    if not len(ticks):
-        return bounds
-    ordered = ticks.sort().values
-    size = max(FEWEST_SHARING, math.ceil(len(ordered) / _MOST_GROUPS))
-    distinct, counts = ordered.unique(return_counts=True)
-    spikes = distinct[counts >= max(FEWEST_SHARING, size // 2)]
-    # The first groups are small, since a wide first cell would start the events too soon.
-    first = ordered[[k for k in (size // 16, size // 4) if k >= FEWEST_SHARING]]
-    ends = [ordered[:1] - 1, first, ordered[size - 1 :: size], ordered[-1:]]
-    knots: Tensor = torch.cat([bounds, *ends, spikes - 1, spikes]).unique()
-    return knots
-
-
-def _baseline(knots: Tensor, entry: Tensor, exit: Tensor, ticks: Tensor) -> Tensor:
-    """The cumulative hazard at the knots: events over ticks at risk, in each cell."""
-
-    def ticks_before(points: Tensor) -> Tensor:
-        return torch.stack([points.clamp(max=knot).sum() for knot in knots])
-
-    at_risk = (ticks_before(exit.maximum(entry)) - ticks_before(entry)).diff()
-    events = (torch.searchsorted(knots, ticks) - 1).bincount(minlength=len(knots) - 1)
-    chance = (events / at_risk.clamp(min=1)).clamp(max=0.999)
-    return torch.cat([knots.new_zeros(1), (-torch.log1p(-chance) * knots.diff()).cumsum(0)])
-
-
-def _exposure(
-    data: FollowUp,
-    rows: StepRows,
-    survived: Tensor,
-    happened: Tensor,
-    knots: Tensor,
-    heights: Tensor,
-) -> Exposure:
-    def height(ticks: Tensor) -> Tensor:
-        return interpolate(ticks, knots, heights, right=True)
-
-    start, stop = data.bounds[rows.visits], data.bounds[rows.visits + 1]
-    end, last = data.end[rows.subjects], survived[rows.subjects].minimum(stop)
-    had_event = happened[rows.subjects] & (end <= stop)
-    window = torch.where(had_event, height(end) - height(end - 1), 0.0)
-    return Exposure((height(last) - height(start)).float(), window.float(), had_event)

@@ -1,4 +1,4 @@
-"""Fits how the history scales a hazard: a ridge regression, a network, then a correction."""
+"""Fits how the history scales a hazard: a ridge regression, then a network."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.inputs import Inputs
-from cohortsmith.frengression.debiasing.correction import net_of_prognosis
 from cohortsmith.frengression.numerics.network import Network, new_network
 from cohortsmith.frengression.numerics.optimiser import Session, train
 
@@ -15,7 +14,6 @@ _RATE = 0.01  # Adam's, as for outcomes
 _SPARSITY = 0.03  # a group lasso, over the root of the rows, against inputs that are noise
 _RIDGES = (0.5, 2.0, 8.0, 30.0, 120.0, 1000.0)  # in events: from almost none to no slopes
 _TREATMENT_RIDGE = 0.5  # only keeps an arm without events finite
-_PRIOR_WEIGHT = 0.3  # keeps the fit as it is where there are no events
 _NEWTON_STEPS = 12  # damped, so more are allowed than are usually taken
 
 
@@ -48,13 +46,8 @@ class Exposure:
 
 
 def fit_relative_hazard(
-    exposure: Exposure,
-    inputs: Inputs,
-    held_out: Tensor,
-    treatment_residuals: Tensor | None,
-    session: Session,
-) -> tuple[Network, Tensor]:
-    """With `treatment_residuals`, the correction is cross-fitted. Without, it uses every row."""
+    exposure: Exposure, inputs: Inputs, held_out: Tensor, session: Session
+) -> Network:
     features = inputs.for_association()[0]
     network = new_network(len(held_out), (features.shape[1], _HIDDEN, 1), session.generator)
     start = _regress(exposure, features, inputs.unpenalised, held_out)
@@ -62,33 +55,16 @@ def fit_relative_hazard(
     objective = _Likelihood(network, exposure, features, inputs.unpenalised, session.device)
     trainable = torch.ones_like(network.weights)
     weights = train(network.weights, trainable, objective, ~held_out, held_out, _RATE, session)
-    network = network.with_weights(weights)
-
-    corrections = []
-    for member, chosen in enumerate(held_out):
-        rows = (chosen | (treatment_residuals is None)).nonzero()[:, 0]
-        single, seen = network.with_weights(weights[member, None]), inputs.take(rows[None])
-        contrasts = seen.contrasts()[0]
-        directions = contrasts
-        if treatment_residuals is not None:
-            prognosis = single(seen.at_average_treatment().for_association()).double()
-            own = treatment_residuals[rows].double().T[None]
-            directions = net_of_prognosis(own, prognosis, inputs.untreated)[0].T.float()
-        prior = torch.full((contrasts.shape[1],), _PRIOR_WEIGHT)
-        offset = single(seen.for_association())[0, 0]
-        corrections.append(_balance(exposure.take(rows), offset, contrasts, directions, prior))
-    return network, torch.stack(corrections)
+    return network.with_weights(weights)
 
 
-def _balance(
-    exposure: Exposure, offset: Tensor, design: Tensor, directions: Tensor, prior: Tensor
-) -> Tensor:
-    """The coefficients of `design` at which observed and expected events agree in `directions`."""
+def _maximise(exposure: Exposure, design: Tensor, prior: Tensor) -> Tensor:
+    """The coefficients of `design` at the greatest penalised likelihood."""
     coefficients = torch.zeros(design.shape[1])
     for _ in range(_NEWTON_STEPS if len(design) else 0):
-        excess, weights = exposure.slopes(offset + design @ coefficients)
-        jacobian = directions.T @ (weights[:, None] * design) + prior.diag()
-        imbalance = directions.T @ excess - prior * coefficients
+        excess, weights = exposure.slopes(design @ coefficients)
+        jacobian = design.T @ (weights[:, None] * design) + prior.diag()
+        imbalance = design.T @ excess - prior * coefficients
         solved = torch.linalg.lstsq(jacobian.double(), imbalance.double()[:, None], driver="gelsd")
         step = solved.solution[:, 0].float()
         reach = (design @ step).square().mean().sqrt()
@@ -120,12 +96,7 @@ def _regress(exposure: Exposure, features: Tensor, unpenalised: int, held_out: T
         return float((steps * ((curvatures @ steps[..., None])[..., 0] / 2 - gradients)).sum())
 
     best = prior(min(_RIDGES, key=held_out_loss))
-    return torch.stack(
-        [
-            _balance(exposure.take(~rows), torch.zeros(1), design[~rows], design[~rows], best)
-            for rows in held_out
-        ]
-    )
+    return torch.stack([_maximise(exposure.take(~rows), design[~rows], best) for rows in held_out])
 
 
 class _Likelihood:

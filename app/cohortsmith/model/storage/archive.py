@@ -20,7 +20,7 @@ from cohortsmith.model.storage.parts import Flattener, restore
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.privacy import PrivacyRequest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, WEIGHTS, RECORD = "model.json", "weights.safetensors", "version.json"
 _FORMAT = "cohortsmith-model"
 

@@ -16,6 +16,7 @@ from cohortsmith.frengression.data.history import FeatureDesign
 from cohortsmith.frengression.data.plan import VisitPlan
 from cohortsmith.frengression.data.scale import Scale
 from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.debiasing.sampling_error import SamplingError
 from cohortsmith.frengression.model import Frengression, Stage
 from cohortsmith.frengression.numerics.network import Network
 from cohortsmith.frengression.outcome.conditional import Outcome
@@ -47,6 +48,7 @@ _PARTS: dict[str, type] = {
     "cells": Cells,
     "lookup": Lookup,
     "anchor_tables": MarginTables,
+    "sampling_error": SamplingError,
 }
 _STORED_AS = {"unpenalised": "leading", "held": "pin", "fitted_margins": "anchors"}
 _NAMED = {stored: name for name, stored in _STORED_AS.items()}
