@@ -9,6 +9,7 @@ from torch import Tensor
 from cohortsmith.frengression.data.training_data import TrainingData, describe_design, rows_by_step
 from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.debiasing.equations import Equations
+from cohortsmith.frengression.debiasing.prognosis import match_prognosis
 from cohortsmith.frengression.debiasing.residuals import expected_treatments, treatment_residuals
 from cohortsmith.frengression.debiasing.sampling_error import Part, dose_curves, sampling_error
 from cohortsmith.frengression.model import Frengression
@@ -84,6 +85,7 @@ def fit_frengression(
             pre_additive=pre_additive,
         )
         solved |= of_outcomes
+    model = match_prognosis(model, data, seed)
     error = sampling_error(design, data, seen, solved, counts)
     return Fit(replace(model, sampling_error=error), expected)
 

@@ -21,7 +21,7 @@ from cohortsmith.frengression.numerics.network import Network
 _PRIOR_WEIGHT = 0.2
 _ROWS_A_CURVE = 22  # each costs the effect a degree of freedom, so they take under a twentieth
 # Subjects or events for each main effect, below which these are shrunk towards the network's.
-_ENOUGH = 7
+ENOUGH = 7
 _LEAST_KEPT = 0.1  # main effects that would be shrunk further are not worth solving for
 _FIXED = 1e12  # a prior that holds a term at 0
 
@@ -85,7 +85,7 @@ def _shrinkage(covariates: Tensor, information: float, others: int) -> Tensor:
     # Indicators of every level, and a value beside its normal score, repeat one another.
     some = covariates[:: 1 + len(covariates) // 5000, shared]
     sizes = torch.linalg.svdvals(some - some.mean(0)) / len(some) ** 0.5
-    kept = min(1.0, information / (_ENOUGH * max(1, int((sizes > 0.05).sum()))))
+    kept = min(1.0, information / (ENOUGH * max(1, int((sizes > 0.05).sum()))))
     if kept**3 < _LEAST_KEPT or information <= 2 * others:
         return covariates.new_empty(0)
     return torch.where(shared, (kept**-3 - 1) * covariates.var(0), _FIXED)
