@@ -18,7 +18,7 @@ from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold
 from cohortsmith.frengression.numerics.network import Network
 
 # In subjects or events. It keeps the fit as it is in directions that the data do not identify.
-_PRIOR_WEIGHT = 0.2
+PRIOR_WEIGHT = 0.2
 _ROWS_A_CURVE = 22  # each costs the effect a degree of freedom, so they take under a twentieth
 # Subjects or events for each main effect, below which these are shrunk towards the network's.
 ENOUGH = 7
@@ -57,14 +57,14 @@ def equations_for(
         most = int(information) // _ROWS_A_CURVE
         controls.append(confounding_curves(inputs.covariates[0], *left, most).double())
     treated = _net_of(contrasts[:, first:], torch.cat(controls, 1))
-    shrinkage = _shrinkage(covariates, information, len(contrasts.T) - 1)
+    shrinkage = main_effect_shrinkage(covariates, information, len(contrasts.T) - 1)
     covariates = covariates[:, : len(shrinkage)]
     prior = torch.cat([contrasts.new_zeros(len(contrasts.T)), shrinkage * slopes.mean(0).sum()])
     return Equations(
         rows.subjects,
         torch.cat([inputs.contrasts()[0].double(), covariates], 1),
         torch.cat([contrasts[:, :first], treated, covariates], 1),
-        prior + _PRIOR_WEIGHT * unit,
+        prior + PRIOR_WEIGHT * unit,
         slopes.mean(0),
         residuals.T,
     )
@@ -77,7 +77,7 @@ def _net_of(treated: Tensor, controls: Tensor) -> Tensor:
     return net
 
 
-def _shrinkage(covariates: Tensor, information: float, others: int) -> Tensor:
+def main_effect_shrinkage(covariates: Tensor, information: float, others: int) -> Tensor:
     """Each main effect's prior, as a multiple of the data's weight. Empty if none is fitted."""
     # Fitting a term that few subjects have would replay their outcomes.
     usual = covariates[:: 1 + len(covariates) // 1000].median(0).values

@@ -78,6 +78,7 @@ class Chain:
 
     `offsets` [visits, links, outputs] are added to its outputs. `strength` scales the part of them
     that comes from the context after its first `unpenalised` columns: treatments and time.
+    `slopes` [visits, links, k] move a numeric link by the first k inputs, which are treatments.
     """
 
     variables: tuple[Variable, ...]
@@ -87,6 +88,7 @@ class Chain:
     unpenalised: int = 0
     offsets: Tensor | None = None
     strength: float = 1.0
+    slopes: Tensor | None = None
 
     @staticmethod
     def blank(
@@ -142,6 +144,9 @@ class Chain:
             outputs = torch.lerp(network(blind), outputs, strengths)
         if self.offsets is not None:
             outputs = outputs + self.offsets[visit, self.links.index(link), :, None]
+        if self.slopes is not None and not link.is_state:
+            slopes = self.slopes[visit, self.links.index(link)]
+            outputs[:, 0] += inputs[..., : len(slopes)] @ slopes
         return outputs[:, : self.variables[link.variable].states] if link.is_state else outputs
 
     def first_shares(self, context: Tensor, visit: int = 0) -> Tensor:

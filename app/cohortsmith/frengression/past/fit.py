@@ -13,6 +13,7 @@ from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.model import Stage
 from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.past.chain import Chain
+from cohortsmith.frengression.past.correction import correct_chain
 from cohortsmith.frengression.past.matching import match_marginals, match_visits
 from cohortsmith.frengression.past.training import fit_chain
 from cohortsmith.frengression.simulation.noise import SobolNoise
@@ -65,8 +66,12 @@ def fit_stage(
             unpenalised=rows.inputs.unpenalised,
             from_linear=step == "covariates" or number > 0,
         )
+        treatments = 0
+        if step == "covariates" and chain.links:
+            chain = correct_chain(chain, values, context, held_out)
+            treatments = sum(part.shape[2] for part in rows.inputs.treatments)
         if number and chain.links:
-            return match_visits(chain, values, context, rows.visits, data.plan.visits)
+            return match_visits(chain, values, context, rows.visits, data.plan.visits, treatments)
         return chain
 
     chains: dict[Step, Chain] = {"covariates": fit("covariates", sessions("covariates"))}

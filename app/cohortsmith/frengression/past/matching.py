@@ -44,10 +44,14 @@ def match_marginals(chain: Chain, noise: Noise, context: Tensor | None = None) -
 
 
 def match_visits(
-    chain: Chain, values: Tensor, context: Tensor, visits: Tensor, count: int
+    chain: Chain, values: Tensor, context: Tensor, visits: Tensor, count: int, treatments: int
 ) -> Chain:
-    """At each visit, among the real rows. A state that a visit never had stays out of it."""
+    """At each visit, among the real rows. A state that a visit never had stays out of it.
+
+    A numeric link is matched in each arm too, by the first so many inputs that are `treatments`.
+    """
     offsets = torch.zeros(count, len(chain.links), chain.network.sizes[-1])
+    slopes = torch.zeros(count, len(chain.links), treatments)
     for visit in visits.unique().tolist():
         rows = (visits == visit).nonzero()[:, 0]
         rows = rows[:: -(-len(rows) // _MOST_ROWS)]
@@ -62,8 +66,11 @@ def match_visits(
             else:
                 on_scale = state == len(variable.atoms)
                 residuals = (latent - heads.mixture_mean(outputs).mean(0))[on_scale]
-                offsets[visit, position, 0] = residuals.sum() / (len(residuals) + _PRIOR_ROWS)
-    return replace(chain, offsets=offsets)
+                terms = torch.cat([torch.ones(len(rows), 1), inputs[:, :treatments]], 1)[on_scale]
+                gram = terms.T @ terms + _PRIOR_ROWS * torch.eye(1 + treatments)
+                line = torch.linalg.solve(gram, terms.T @ residuals)
+                offsets[visit, position, 0], slopes[visit, position] = line[0], line[1:]
+    return replace(chain, offsets=offsets, slopes=slopes if treatments else None)
 
 
 def _offsets(logits: Tensor, shares: Tensor) -> Tensor:
