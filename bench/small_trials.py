@@ -50,7 +50,7 @@ def simulate(
         event = Event(status="status", value=1, time="time")
         rows = rows.assign(time=np.minimum(time, end), status=1 * (time <= end))
         return rows, study.model_copy(update={"outcomes": [], "event": event})
-    own, drift, present, parts = 0.6 * random.normal(size=n), 0.0, np.ones(n, bool), []
+    own, drift, present, parts = 0.6 * random.normal(size=n), np.zeros(n), np.ones(n, bool), []
     for visit in range(1, _VISITS + 1):
         drift = 0.6 * drift + 0.7 * random.normal(size=n)
         y = risk + own + drift + 0.1 * visit - 0.6 * x * visit / _VISITS

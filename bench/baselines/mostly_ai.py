@@ -1,6 +1,6 @@
 """MOSTLY AI's engine, with its default model and training."""
 
-import pandas as pd  # type: ignore[import-untyped]
+import pandas as pd
 from mostlyai.engine import TabularARGN
 
 from bench.baselines.answering import Columns, answer_for

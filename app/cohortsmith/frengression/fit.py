@@ -58,8 +58,9 @@ def fit_frengression(
     held_out, seen = folds.held_out_by_member(groups), rows_by_step(design, data)
 
     baseline = fit_baseline(design.baseline, data.baseline, groups, seed, sessions("baseline"))
+    marked = data.with_carried_marked()
     first, *later = (
-        fit_stage(design, data, seen, number, groups, sessions)
+        fit_stage(design, marked, seen, number, groups, sessions)
         for number in range(min(data.plan.visits, 2))
     )
     stages = (match_first_visit(design, baseline, first, seed), *later)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad, silu
 
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.numerics.network import Network, new_network
+from cohortsmith.frengression.numerics.screening import independent_terms
 
 _STEEPNESS = 2.0  # a hinge then turns over about one standard deviation
 _FEWEST_VALUES_TO_CURVE = 6  # with fewer, hinges repeat the linear term
@@ -120,21 +121,13 @@ def bases(surrogate: Tensor, roles: list[Role]) -> Iterator[Basis]:
 def _whitened(terms: Terms, roles: tuple[Role, ...], surrogate: Tensor) -> Basis:
     values = terms(surrogate)
     moments = values.T @ values / len(values)
-    kept = _independent(moments, torch.where(terms.knots.isnan(), _LEAST_NEW, _LEAST_NEW_IF_CURVED))
+    kept = independent_terms(
+        moments, torch.where(terms.knots.isnan(), _LEAST_NEW, _LEAST_NEW_IF_CURVED)
+    )
     ridge = _RIDGE * (terms.columns[kept] >= 0)
     factor = torch.linalg.cholesky(moments[kept][:, kept] + ridge.diag(), upper=True)
     emphasis, priors = torch.tensor([[r.emphasis, r.prior] for r in roles]).double()[kept].T
     return Basis(terms.take(kept), torch.linalg.inv(factor).triu(), emphasis, priors)
-
-
-def _independent(moments: Tensor, least_new: Tensor) -> Tensor:
-    left = moments - torch.outer(moments[0], moments[0])
-    needed, kept = least_new * left.diagonal() + 1e-6, [0]
-    for k in range(1, len(moments)):
-        if left[k, k] > needed[k]:
-            kept.append(k)
-            left[k:, k:] -= torch.outer(left[k, k:], left[k, k:]) / left[k, k]
-    return torch.tensor(kept)
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,26 @@ from cohortsmith.frengression.data.variable import Variable, features
 _MOST_TIME_KNOTS = 12  # so that a network's size does not grow with visits
 
 
+PreTreatment = tuple[tuple[Step, int, int], ...]
+
+
+def before_visits(pairs: PreTreatment, baseline: Tensor, step: Step, count: int) -> Tensor:
+    """[count, rows]: the covariates' or the outcomes' values before the first visit, or NaN."""
+    values = baseline.new_full((count, len(baseline)), math.nan)
+    for own, index, column in pairs:
+        if own == step and index < count:
+            values[index] = baseline[:, column]
+    return values
+
+
 @dataclass(frozen=True)
 class FeatureDesign:
     """How each column is shown to the networks. Modifiers lead `baseline`.
 
     `covariates` are drawn at visits, and `repeated_covariates` lists those drawn at every one.
-    `of_past` is g's own design, where g was not fitted together with f and h.
+    `of_past` is g's own design, where g was not fitted together with f and h. `carried`
+    [visits, outcomes] is the chance that a value is carried forward. `pre_treatment` pairs each
+    covariate or outcome that was measured before the first visit with its column in the baseline.
     """
 
     plan: VisitPlan
@@ -30,6 +44,8 @@ class FeatureDesign:
     treatments: tuple[Variable, ...]
     outcomes: tuple[Variable, ...]
     of_past: "FeatureDesign | None" = None
+    carried: Tensor | None = None
+    pre_treatment: PreTreatment = ()
 
     def due(self, visit: int, step: Step) -> list[int]:
         """The covariates or the treatments that are drawn at this step."""
@@ -103,6 +119,9 @@ class History:
         self._covariates: dict[int, _Track] = {}
         self._outcomes: dict[int, _Track] = {}
         self._skipped = torch.zeros(1, self.rows)
+        pairs, outcomes = design.pre_treatment, len(design.outcomes) * (design.carried is not None)
+        self._last = before_visits(pairs, baseline, "outcomes", outcomes)
+        self._before = before_visits(pairs, baseline, "covariates", len(design.covariates))
         self._of_past = History(design.of_past, baseline) if design.of_past else None
 
     def add_treatments(self, values: Mapping[int, Tensor]) -> None:
@@ -111,6 +130,15 @@ class History:
         for index, column in values.items():
             track, variable = self._treatments.get(index), self.design.treatments[index]
             self._treatments[index] = _advance(track, variable, column, is_treatment=True)
+
+    def carry_forward(self, due: list[int], drawn: Tensor) -> dict[int, Tensor]:
+        """The covariates `drawn` [due, rows], with the last value seen in place of `CARRIED`."""
+        values = dict(zip(due, drawn, strict=True))
+        for k, column in values.items():
+            if (carried := column.isneginf()).any():
+                last = self._covariates[k].value if k in self._covariates else self._before[k]
+                values[k] = torch.where(carried, last.where(~last.isnan(), self._before[k]), column)
+        return values
 
     def add_covariates(self, values: Mapping[int, Tensor], attended: Tensor | None = None) -> None:
         if self._of_past:
@@ -131,6 +159,8 @@ class History:
         """`values` is [rows, outcomes]. This closes a visit."""
         if self.design.plan.visits == 1 and not self.design.plan.periods:
             return
+        if len(self._last):
+            self._last = torch.where(values.T.isnan(), self._last, values.T)
         for index, variable in enumerate(self.design.outcomes):
             track = self._outcomes.get(index)
             self._outcomes[index] = _advance(track, variable, values[:, index], is_treatment=False)
@@ -156,6 +186,7 @@ class History:
         if self._of_past:
             self._of_past.reorder(rows)
         self._modifiers, self._fixed = self._modifiers[:, rows], self._fixed[:, rows]
+        self._last, self._before = self._last[:, rows], self._before[:, rows]
         for tracks in (self._treatments, self._covariates, self._outcomes):
             tracks.update({index: track.take(rows) for index, track in tracks.items()})
 
@@ -165,8 +196,14 @@ class History:
 
     def at_visit(self, visit: int) -> Inputs:
         """The first visit has networks of its own, which read no time and no lags."""
-        if not visit:
-            return self._inputs(torch.empty(0), [], lags=False)
+        inputs = self._inputs(torch.empty(0), [], lags=False) if not visit else self._later(visit)
+        if self.design.carried is None:
+            return inputs
+        chances = self.design.carried[visit, :, None] * ~self._last.isnan()
+        carried = torch.stack([self._last.nan_to_num(0.0), chances], 1).flatten(0, 1)
+        return replace(inputs, carried=carried.T[None])
+
+    def _later(self, visit: int) -> Inputs:
         gaps = [self._skipped, *(track.stale for track in self._outcomes.values())]
         return self._inputs(time_basis(visit - 1, self.design.plan.visits - 1), gaps, lags=True)
 
@@ -192,4 +229,5 @@ class History:
             len(times),
             self._modifiers.T[None],
             torch.cat(covariates).T[None],
+            self._last[:0].T[None],
         )

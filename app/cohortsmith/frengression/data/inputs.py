@@ -15,7 +15,8 @@ class Inputs:
     """Features [members or 1, rows, width]. `covariates` includes the modifiers.
 
     `treatments` has an entry for each treatment so far. `past` is `times` columns that say when
-    this is, then earlier treatments.
+    this is, then earlier treatments. `carried` has each outcome's last value and the chance that it
+    is carried forward, if the study ever does that.
     """
 
     treatments: tuple[Tensor, ...]
@@ -23,6 +24,7 @@ class Inputs:
     times: int
     modifiers: Tensor
     covariates: Tensor
+    carried: Tensor
 
     @staticmethod
     def join(parts: Sequence["Inputs"]) -> "Inputs":
@@ -32,11 +34,11 @@ class Inputs:
 
     @property
     def _tensors(self) -> list[Tensor]:
-        return [*self.treatments, self.past, self.modifiers, self.covariates]
+        return [*self.treatments, self.past, self.modifiers, self.covariates, self.carried]
 
     def _with(self, tensors: list[Tensor]) -> "Inputs":
-        *treatments, past, modifiers, covariates = tensors
-        return Inputs(tuple(treatments), past, self.times, modifiers, covariates)
+        *treatments, past, modifiers, covariates, carried = tensors
+        return Inputs(tuple(treatments), past, self.times, modifiers, covariates, carried)
 
     def take(self, rows: Tensor) -> "Inputs":
         """From shared rows to the rows [members or 1, batch]."""

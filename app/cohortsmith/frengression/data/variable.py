@@ -13,6 +13,7 @@ from cohortsmith.frengression.numerics import normal
 
 Kind = Literal["nominal", "ordinal", "numeric", "dose"]
 
+CARRIED = -math.inf  # as a chain draws it: the same as the last value
 _MOST_LISTED_VALUES = 12  # takes in rating scales such as 0 to 10
 _SPIKE_SHARE = 0.1  # rarer ties are left to the scale, which needs no link
 SOFT_LIMIT = 8.0  # in standard deviations: only a wild value reaches it
@@ -22,7 +23,7 @@ _MUCH_BETTER = 0.7  # of the residual variance; ranks keep a column's shape, so 
 
 @dataclass(frozen=True)
 class Variable:
-    """A value is one of `atoms` (levels, a spike at zero, NaN), or else lies on `scale`.
+    """A value is one of `atoms` (levels, a spike, NaN, `CARRIED`), or else lies on `scale`.
 
     Its state is the atom's position, or one past the atoms. `shares` is each state's frequency.
     """
@@ -71,7 +72,9 @@ class Variable:
         if self.kind != "dose" and self.states > 1:
             parts.append(self.indicators(self.state_of(values)).T)
         if self.kind != "nominal":
-            standard = ((values - self.centre) / self.spread).nan_to_num(0.0).float()[None]
+            standard = (
+                ((values - self.centre) / self.spread).nan_to_num(0.0, neginf=0.0).float()[None]
+            )
             # A wild covariate must not steer the fit; a dose keeps its linear scale.
             limit = math.inf if self.kind == "dose" else SOFT_LIMIT
             parts.append(standard.clamp(-limit, limit))
@@ -96,7 +99,7 @@ def has_few_values(present: Tensor) -> bool:
 
 
 def describe_variable(values: Tensor, kind: Kind) -> Variable:
-    present = values[~values.isnan()]
+    present = values[values.isfinite()]
     atoms, counts = present.unique(return_counts=True)
     if kind != "dose" and len(atoms) <= 2:
         kind = "nominal"
@@ -108,7 +111,9 @@ def describe_variable(values: Tensor, kind: Kind) -> Variable:
         rest = present[~torch.isin(present, spikes)]
         if len(rest.unique()) > 1:
             atoms, scale = spikes, quantile_scale(rest)
-    if len(present) < len(values):
+    if values.isneginf().any():
+        atoms = torch.cat([atoms, atoms.new_tensor([CARRIED])])
+    if values.isnan().any():
         atoms = torch.cat([atoms, atoms.new_tensor([math.nan])])
     held = state_among(values, atoms).bincount(minlength=len(atoms) + (scale is not None))
     centre, spread = (0.0, 1.0) if kind == "nominal" else (present.mean(), present.std())
@@ -117,9 +122,9 @@ def describe_variable(values: Tensor, kind: Kind) -> Variable:
 
 def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variable:
     """Its own scale in place of ranks, where a linear model does much better there."""
-    if variable.scale is None or not variable.atoms.isnan().all():
+    if variable.scale is None or variable.atoms.isfinite().any():
         return variable
-    rows = (~values.isnan()).nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]
+    rows = values.isfinite().nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]
     targets = torch.stack([values[rows], variable.normal_score(values[rows]).double()], 1)
     targets, design = (targets - targets.mean(0)) / targets.std(0), context[rows].double()
     design = design - design.mean(0)
@@ -127,7 +132,7 @@ def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variab
     raw, ranked = (targets - design @ slopes).var(0)
     if raw > _MUCH_BETTER * ranked:
         return variable
-    scale = linear_scale(values[~values.isnan()])
+    scale = linear_scale(values[values.isfinite()])
     # Latents are bounded, so the unit must be wide enough to reach both ends.
     unit = max(variable.spread, float((scale.limits - variable.centre).abs().max()) / 4.5)
     return replace(variable, scale=replace(scale, values=variable.centre + scale.latents * unit))

@@ -16,6 +16,7 @@ from cohortsmith.frengression.data.training_data import StepRows
 from cohortsmith.frengression.debiasing.confounding import confounding_curves
 from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold
 from cohortsmith.frengression.numerics.network import Network
+from cohortsmith.frengression.numerics.screening import independent_terms
 
 # In subjects or events. It keeps the fit as it is in directions that the data do not identify.
 PRIOR_WEIGHT = 0.2
@@ -23,6 +24,8 @@ _ROWS_A_CURVE = 22  # each costs the effect a degree of freedom, so they take un
 # Subjects or events for each main effect, below which these are shrunk towards the network's.
 ENOUGH = 7
 _LEAST_KEPT = 0.1  # main effects that would be shrunk further are not worth solving for
+_ROWS_FOR_A_MEDIAN = 1000  # it only has to find a value that nearly everyone has
+_LEAST_NEW = 1e-3  # of a term's variance; with less, it repeats the others up to rounding
 _FIXED = 1e12  # a prior that holds a term at 0
 
 
@@ -77,16 +80,24 @@ def _net_of(treated: Tensor, controls: Tensor) -> Tensor:
     return net
 
 
+def estimable(covariates: Tensor) -> Tensor:
+    """Which columns of [rows, any] to fit: none that few subjects have, or that repeats others.
+
+    Fitting a rare level would replay its subjects' outcomes, and so would fitting all the others.
+    """
+    usual = covariates[:: 1 + len(covariates) // _ROWS_FOR_A_MEDIAN].median(0).values
+    shared = (covariates != usual).sum(0) >= FEWEST_SHARING
+    order = shared.byte().argsort(stable=True)
+    terms = torch.cat([covariates.new_ones(len(covariates), 1), covariates[:, order]], 1).double()
+    kept = independent_terms(terms.T @ terms / len(terms), torch.tensor(_LEAST_NEW))[1:] - 1
+    return shared & torch.isin(torch.arange(len(shared)), order[kept])
+
+
 def main_effect_shrinkage(covariates: Tensor, information: float, others: int) -> Tensor:
     """Each main effect's prior, as a multiple of the data's weight. Empty if none is fitted."""
-    # Fitting a term that few subjects have would replay their outcomes.
-    usual = covariates[:: 1 + len(covariates) // 1000].median(0).values
-    shared = (covariates != usual).sum(0) >= FEWEST_SHARING
-    # Indicators of every level, and a value beside its normal score, repeat one another.
-    some = covariates[:: 1 + len(covariates) // 5000, shared]
-    sizes = torch.linalg.svdvals(some - some.mean(0)) / len(some) ** 0.5
-    kept = min(1.0, information / (ENOUGH * max(1, int((sizes > 0.05).sum()))))
-    if kept**3 < _LEAST_KEPT or information <= 2 * others:
+    shared = estimable(covariates)
+    kept = min(1.0, information / (ENOUGH * max(1, int(shared.sum()))))
+    if kept**3 < _LEAST_KEPT or information <= 2 * others or not shared.any():
         return covariates.new_empty(0)
     return torch.where(shared, (kept**-3 - 1) * covariates.var(0), _FIXED)
 

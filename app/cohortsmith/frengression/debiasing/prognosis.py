@@ -12,9 +12,8 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.history import FeatureDesign, History
 from cohortsmith.frengression.data.inputs import Inputs
-from cohortsmith.frengression.data.scale import FEWEST_SHARING
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData
-from cohortsmith.frengression.debiasing.correction import ENOUGH, with_slopes
+from cohortsmith.frengression.debiasing.correction import ENOUGH, estimable, with_slopes
 from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.numerics import glm
@@ -68,9 +67,8 @@ class _Terms:
                 if variable.atoms.isnan().any():
                     flags[len(variable.atoms) - 1 if variable.states > 2 else 0] = True
             entered += flags
-        shown = real.covariates[0]
-        shared = (shown != shown.median(0).values).sum(0) >= FEWEST_SHARING
-        self._entered = torch.tensor(entered, dtype=torch.bool) & shared
+        self._entered = torch.tensor(entered, dtype=torch.bool)
+        self._entered[self._entered.clone()] = estimable(real.covariates[0][:, self._entered])
         self._free = self._entered.clone()
         self._free[: real.modifiers.shape[2]] = False
         self.real, self.simulated = self._of(real), self._of(simulated)

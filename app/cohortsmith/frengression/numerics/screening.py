@@ -58,3 +58,14 @@ def orthonormal(columns: Tensor) -> Tensor:
     scales = torch.where(sizes > 1e-2, sizes.clamp(min=1e-2).rsqrt(), 0.0)
     basis: Tensor = columns @ (directions * scales[..., None, :]).float()
     return basis
+
+
+def independent_terms(moments: Tensor, least_new: Tensor) -> Tensor:
+    """Those of which earlier terms leave `least_new` of the variance. The first is the constant."""
+    left = moments - torch.outer(moments[0], moments[0])
+    needed, kept = least_new * left.diagonal() + 1e-6, [0]
+    for k in range(1, len(moments)):
+        if left[k, k] > needed[k]:
+            kept.append(k)
+            left[k:, k:] -= torch.outer(left[k, k:], left[k, k:]) / left[k, k]
+    return torch.tensor(kept)

@@ -1,7 +1,8 @@
 """One outcome given its past, Y = f(x, h(z, x, ξ)), for each member of the ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.inputs import Inputs
@@ -15,25 +16,59 @@ from cohortsmith.frengression.outcome.response import Response
 
 
 @dataclass(frozen=True)
+class Carried:
+    """With this `chance`, an outcome is its last `value`. All three are [members, 1, rows]."""
+
+    value: Tensor
+    latent: Tensor
+    chance: Tensor
+
+
+@dataclass(frozen=True)
 class Law:
     """The law of an outcome for each member and row, as an increasing function of xi.
 
-    Without an `association` it is the margin alone, a function of eta.
+    Without an `association` it is the margin alone, a function of eta. A value that may be
+    `carried` forward takes a stretch of xi to itself, in its place in the order.
     """
 
     response: Response
     margin: Curve
     association: Spline | None = None
+    carried: Carried | None = None
 
     def latents(self, xi: Tensor) -> Tensor:
-        return self.margin(self.association(xi) if self.association else xi)
+        if self.carried is None:
+            return self.margin(self.association(xi) if self.association else xi)
+        repeats, xi = self._split(self.carried, xi)
+        return torch.where(repeats, self.carried.latent, self._fresh.latents(xi))
 
     def values(self, normals: Tensor) -> Tensor:
-        return self.response.scale.decode(self.latents(normals))
+        if self.carried is None:
+            return self.response.scale.decode(self.latents(normals))
+        repeats, xi = self._split(self.carried, normals)
+        return torch.where(repeats, self.carried.value, self._fresh.values(xi))
 
     def xi_at(self, latent: Tensor) -> Tensor:
-        eta = self.margin.inverse(latent)
-        return self.association.inverse(eta) if self.association else eta
+        if self.carried is None:
+            eta = self.margin.inverse(latent)
+            return self.association.inverse(eta) if self.association else eta
+        below, passed = (
+            normal.cdf(self._fresh.xi_at(latent).double()),
+            latent >= self.carried.latent,
+        )
+        return normal.quantile(below.lerp(passed.double(), self.carried.chance)).float()
+
+    @property
+    def _fresh(self) -> "Law":
+        return replace(self, carried=None)
+
+    def _split(self, carried: Carried, xi: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each draw repeats the last value, and otherwise its xi among fresh values."""
+        below = normal.cdf(self._fresh.xi_at(carried.latent).double()) * (1 - carried.chance)
+        place = normal.cdf(xi.double())
+        fresh = (place - carried.chance * (place > below)) / (1 - carried.chance)
+        return (place > below) & (place < below + carried.chance), normal.quantile(fresh).float()
 
     def exceedance(self) -> Tensor:
         """[members, levels - 1, rows]: the probability of lying above each threshold."""
@@ -48,17 +83,23 @@ class Law:
         return levels.mean() if (levels := self.discrete()) else None
 
     def mean(self, nodes: int = 48) -> Tensor:
-        return integrated_mean(self, nodes)
+        if self.carried is None:
+            return integrated_mean(self, nodes)
+        return self._fresh.mean(nodes).lerp(self.carried.value[:, 0], self.carried.chance[:, 0])
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`correction` [members, contrasts] is the cross-fitted shift of f, where there is one."""
+    """`correction` [members, contrasts] is the cross-fitted shift of f, where there is one.
+
+    One that may be carried forward has its `position` among the outcomes.
+    """
 
     response: Response
     margin: Margin
     association: Network
     correction: Tensor | None = None
+    position: int | None = None
 
     @property
     def keeps_margin(self) -> bool:
@@ -77,4 +118,14 @@ class Outcome:
         return association_at(self.association, inputs.for_association())
 
     def law(self, inputs: Inputs) -> Law:
-        return Law(self.response, self.f(inputs), self.h(inputs))
+        return Law(self.response, self.f(inputs), self.h(inputs), self._carried(inputs))
+
+    def _carried(self, inputs: Inputs) -> Carried | None:
+        if self.position is None:
+            return None
+        value, chance = inputs.carried.mT[:, 2 * self.position : 2 * self.position + 2].split(1, 1)
+        if not chance.any():
+            return None
+        low, high = self.response.scale.encode(value)
+        latent = (low.where(low.isfinite(), high) + high.where(high.isfinite(), low)) / 2
+        return Carried(value, latent.float(), chance)

@@ -31,7 +31,10 @@ _COPULA_ROWS = 20_000  # gives a correlation to within about 0.01
 
 @dataclass(frozen=True)
 class _Draft:
+    """The networks train on the `fresh` rows, which leave out values that were carried forward."""
+
     rows: StepRows
+    fresh: StepRows
     values: Tensor
     start: Start
 
@@ -60,15 +63,25 @@ def fit_outcomes(
                 continue
             dosed = "dose" in data.treatment_kinds
             response = describe_response(values, rows.context, discrete=discrete, dosed=dosed)
+            changed = torch.ones_like(values, dtype=torch.bool)
+            if model.design.carried is not None and response.levels is None and not pre_additive:
+                last, chance = rows.inputs.carried[0, :, 2 * k : 2 * k + 2].T
+                changed = (values != last) | (chance == 0)
+            fresh = rows if changed.all() else rows.where(changed)
             start = linear_start(
                 response,
-                values,
-                rows.inputs,
-                held_out[:, rows.subjects],
+                values[changed],
+                fresh.inputs,
+                held_out[:, fresh.subjects],
                 session.generator,
                 pre_additive=pre_additive,
             )
-            drafts[number, k], outcomes[number, k] = _Draft(rows, values, start), start.outcome
+            if fresh is not rows:
+                start = replace(start, outcome=replace(start.outcome, position=k))
+            drafts[number, k], outcomes[number, k] = (
+                _Draft(rows, fresh, values, start),
+                start.outcome,
+            )
 
     # Later covariates read earlier outcomes, so the linear models stand in for them here.
     intervened = _intervened(_with_outcomes(model, outcomes), data, seed, session.generator)
@@ -78,7 +91,9 @@ def fit_outcomes(
             start = recentre(start, pairs[0])
         own = held_out[:, rows.subjects]
         part = session.stage(position / len(drafts), (position + 1) / len(drafts))
-        outcome = minimise_objective(start, rows.inputs, pairs, own, part)
+        outcome = minimise_objective(
+            start, draft.fresh.inputs, pairs, held_out[:, draft.fresh.subjects], part
+        )
         residuals = treatment_residuals(rows, expected)
         outcomes[key], equations = correct(outcome, draft.values, rows, residuals, own)
         solved["outcomes", *key] = equations.with_terms(dose_curves(model.design, rows.inputs))

@@ -102,5 +102,5 @@ def match_first_visit(
             chains[step] = chain = match_marginals(chain, own, context)
         if due:
             add = history.add_covariates if step == "covariates" else history.add_treatments
-            add(dict(zip(due, chain.draw(own, context).values.T, strict=True)))
+            add(history.carry_forward(due, chain.draw(own, context).values.T))
     return Stage.of_chains(chains, stage.outcomes, stage.noise_factor)

@@ -92,8 +92,9 @@ class Walk:
         if due := self.model.design.due(visit, "covariates"):
             chain, noise = self.model.g.covariates(visit), self.noise.within(f"covariates {visit}")
             drawn = chain.draw(noise, self.context(visit), visit=visit, by_member=True).values.T
-            self.history.add_covariates(dict(zip(due, drawn, strict=True)))
-            self.covariates[due] = drawn
+            values = self.history.carry_forward(due, drawn)
+            self.history.add_covariates(values)
+            self.covariates[due] = torch.stack(list(values.values()))
         return self.covariates.T
 
     def xi(self, visit: int, name: str = "xi") -> Tensor:
