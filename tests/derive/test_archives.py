@@ -9,6 +9,7 @@ import zipfile
 
 import pytest
 
+from cohortsmith.model.storage.archive import FORMAT_VERSION
 from tests.support.deriving import derive
 from tests.support.in_process import InProcess
 from tests.support.server import body, problem
@@ -132,7 +133,7 @@ def test_damaged_foreign_and_newer_archives_are_refused(elsewhere, archive, tmp_
             problem(elsewhere.post("/v1/models/refused/versions", content=content), 422)["code"]
             == "invalid_archive"
         ), name
-    newer = forged(archive, lambda manifest: manifest.update(format_version=2))
+    newer = forged(archive, lambda manifest: manifest.update(format_version=FORMAT_VERSION + 1))
     assert (
         problem(elsewhere.post("/v1/models/refused/versions", content=newer), 422)["code"]
         == "newer_format"

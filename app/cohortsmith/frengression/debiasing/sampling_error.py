@@ -14,7 +14,7 @@ from cohortsmith.frengression.data.history import FeatureDesign
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.plan import Step
 from cohortsmith.frengression.data.training_data import StepRows, TrainingData
-from cohortsmith.frengression.data.variable import features
+from cohortsmith.frengression.data.variable import Variable, features
 from cohortsmith.frengression.debiasing.equations import Equations
 
 # A step, its stage, and the position of a covariate, an outcome or a cause.
@@ -24,7 +24,7 @@ Part = tuple[Step, int, int]
 _MOST_UNITS, _FEWEST_UNITS = 4096, 256
 _MOST_NUMBERS = 2**22  # in the stored factor
 _MOST_COVARIATE_TERMS = 2048  # past this, the covariates' slopes on each other are taken as known
-RIDGE = 0.2  # in rows; it only settles terms that repeat one another
+_RIDGE = 0.2  # in rows; it only settles terms that repeat one another
 
 
 @dataclass(frozen=True)
@@ -99,27 +99,29 @@ def _covariate_equations(
         crowded = terms.shape[1] * sum(design.covariates[k].width for k in due)
         if crowded > _MOST_COVARIATE_TERMS or 3 * terms.shape[1] > len(terms):
             terms = terms[:, : terms.shape[1] - main]
+        prior = terms.new_full(terms.shape[1:], _RIDGE)
         for k in due:
-            values = rows.of(data.covariates[..., k])
-            own, shown = terms[~values.isnan()], design.covariates[k].features(values).double()
-            residuals = linear_residuals(own, shown[~values.isnan()])
-            prior, slopes = own.new_full(own.shape[1:], RIDGE), own.new_ones(len(own))
-            if residuals.numel():
-                subjects = rows.subjects[~values.isnan()]
+            present, noise = covariate_noise(
+                design.covariates[k], rows.of(data.covariates[..., k]), terms
+            )
+            if noise.numel():
                 yield (
                     ("covariates", stage, k),
-                    Equations(subjects, own, own, prior, slopes, residuals),
+                    Equations(rows.subjects, terms, terms, prior, present, noise),
                 )
 
 
+def covariate_noise(variable: Variable, values: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """1 where there is a value, and there the residuals [rows, features] of a linear fit."""
+    present = (~values.isnan()).double()
+    shown, terms = variable.features(values) * present[:, None], terms * present[:, None]
+    return present, shown - terms @ linear_fit(terms, shown)
+
+
 def linear_fit(terms: Tensor, values: Tensor) -> Tensor:
-    gram = terms.T @ terms + RIDGE * torch.eye(terms.shape[1])
+    gram = terms.T @ terms + _RIDGE * torch.eye(terms.shape[1])
     slopes: Tensor = torch.linalg.solve(gram, terms.T @ values)
     return slopes
-
-
-def linear_residuals(terms: Tensor, values: Tensor) -> Tensor:
-    return values - terms @ linear_fit(terms, values)
 
 
 def _baseline_covariances(design: FeatureDesign, data: TrainingData, units: Tensor) -> Tensor:

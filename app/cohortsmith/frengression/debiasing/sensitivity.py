@@ -14,8 +14,8 @@ from cohortsmith.frengression.data.variable import features
 from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.debiasing.sampling_error import (
     Part,
+    covariate_noise,
     linear_fit,
-    linear_residuals,
     terms_of,
 )
 from cohortsmith.frengression.model import Frengression
@@ -105,10 +105,7 @@ class _SensitivityWalk(Walk):
         terms = terms_of(design, self.history.at_visit(visit)) if due else torch.empty(0)
         values = super().draw_covariates(visit)
         for k in due:
-            present = ~values[:, k].isnan()
-            shown = design.covariates[k].features(values[:, k]).double()
-            noise = torch.zeros_like(shown)
-            noise[present] = linear_residuals(terms[present], shown[present])
+            present, noise = covariate_noise(design.covariates[k], values[:, k], terms)
             for feature, own in enumerate(noise.T):
                 columns = self._columns(("covariates", stage, k), feature)
                 self._draws.append(_Draw(own, columns, self._mean(present, terms, columns)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.scale import interpolate
 from cohortsmith.frengression.data.training_data import FollowUp, StepRows
 from cohortsmith.frengression.debiasing import folds
@@ -27,6 +28,7 @@ from cohortsmith.frengression.survival.hazards import (
 )
 from cohortsmith.frengression.survival.relative_hazard import Exposure, fit_relative_hazard
 
+_ROWS_AT_ONCE = 8192  # bounds memory
 _ROUNDS = 3  # the baseline and the correction each move the other, less every time
 _EVENTS_A_PERIOD = 30  # fewer could not show that an effect changes
 _MOST_PERIODS = 8  # each is another pass through the network for every sample
@@ -88,8 +90,12 @@ def _correct(
     held_out: Tensor,
 ) -> tuple[Hazard, Equations]:
     """Solves a Cox model's equations, with the network as an offset. The baseline is on knots."""
-    offset = network(rows.inputs.for_association())[:, 0].double()
-    prognosis = network(rows.inputs.at_average_treatment().for_association())[:, 0]
+
+    def outputs(inputs: Inputs) -> Tensor:
+        parts = inputs.for_association().split(_ROWS_AT_ONCE, 1)
+        return torch.cat([network(part)[:, 0] for part in parts], 1).double()
+
+    offset, prognosis = outputs(rows.inputs), outputs(rows.inputs.at_average_treatment())
 
     def exposure_at(log_relative: Tensor) -> tuple[Tensor, Exposure]:
         relative = out_of_fold(log_relative.clamp(-20, 12).exp(), held_out)
