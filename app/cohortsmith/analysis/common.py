@@ -9,17 +9,18 @@ from cohortsmith.analysis.integration import Integrator, Results, Wanted
 from cohortsmith.analysis.support import weak_support
 from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.fitting import FEW_AT_RISK
 from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.private.fitting import privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.sampling.regime import Regime
+from cohortsmith.model.truncation import FEW_AT_RISK
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.privacy import STATEMENTS
 from cohortsmith.spec.queries import AnalysisRequest
 from cohortsmith.spec.results import Effect, Margin
 
 Request = TypeVar("Request", bound=AnalysisRequest)
+_BRIEF = 0.05  # of the time asked for; so short a stretch holds little of the risk
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,23 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
             "rest on little. Ask for earlier `times`."
         )
         yield Notice(code="few_at_risk", detail=detail)
+    if results.risk:
+        yield from _few_at_risk_early(integrator)
     yield from weak_support(integrator, regime)
+
+
+def _few_at_risk_early(integrator: Integrator) -> Iterator[Notice]:
+    layout, events = integrator.model.layout, integrator.model.fitted.events
+    if not (layout.event and events) or (until := layout.event.thin_before) is None:
+        return
+    asked = [events.time_of(tick) for tick in integrator.wanted.ticks if tick]
+    if asked and until >= _BRIEF * min(asked):
+        when = until if layout.event.time else layout.time_label(int(until))
+        detail = (
+            f"Fewer than {FEW_AT_RISK} subjects were under observation at some time up to "
+            f"{when!r}. Events then may have gone unseen, so every later risk may be too low."
+        )
+        yield Notice(code="few_at_risk", detail=detail)
 
 
 def _privacy_cautions(model: FittedModel) -> Iterator[Notice]:

@@ -32,6 +32,7 @@ class FitFields(TypedDict, total=False):
     visit: str | None
     visits: Sequence[float] | None
     event: Mapping[str, Any] | None
+    cluster: str | None
     reference: Mapping[str, Level]
     types: Mapping[str, ColumnType]
     levels: Mapping[str, Sequence[Level]]

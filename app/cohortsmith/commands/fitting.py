@@ -47,6 +47,8 @@ def fit(
     event_value: Annotated[str | None, typer.Option(help="The status that means it.")] = None,
     event_time: Annotated[str | None, typer.Option(help="The column of its time.")] = None,
     event_competing: Annotated[Many, several("Statuses of competing events.")] = None,
+    event_entry: Annotated[str | None, typer.Option(help="The column of entry times.")] = None,
+    cluster: Annotated[str | None, typer.Option(help="Groups randomised together.")] = None,
     reference: Annotated[Many, several("A column's reference level.", "COLUMN=LEVEL")] = None,
     types: Annotated[Many, several("Overrides a detected type.", "COLUMN=TYPE")] = None,
     where: Annotated[str | None, typer.Option(help="Selects the rows to use.")] = None,
@@ -74,6 +76,7 @@ def fit(
             "value": event_value,
             "time": event_time,
             "competing": names(event_competing),
+            "entry": event_entry,
         }
         chosen = {
             "treatments": names(treatments),
@@ -86,6 +89,7 @@ def fit(
             "visit": visit,
             "visits": names(visits),
             "event": stated(event) or None,
+            "cluster": cluster,
             "reference": pairs(reference, "--reference"),
             "types": pairs(types, "--types"),
             "where": where,

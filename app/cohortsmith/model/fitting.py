@@ -1,6 +1,7 @@
 """Fits a prepared study."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -18,10 +19,9 @@ from cohortsmith.model.overlap import overlap_warnings
 from cohortsmith.model.robust.weighting import robust_means
 from cohortsmith.model.study.preparation import PreparedStudy
 from cohortsmith.model.study.tensors import training_data
+from cohortsmith.model.truncation import well_observed, with_baseline_at_start
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.study import Training
-
-FEW_AT_RISK = 10  # where Kaplan-Meier curves are commonly cut off
 
 
 def fit_model(
@@ -42,13 +42,14 @@ def fit_model(
         max_steps=training.max_steps,
         report=report,
     )
+    fit = replace(fit, model=with_baseline_at_start(fit.model, data, seed))
     note_listed_values(layout.of(layout.covariates), fit.model.baseline.variables)
     if layout.event and (events := fit.model.events):
         assert data.follow_up is not None
         layout.event.horizon = float(events.time_of(events.mesh[-1]))
-        layout.event.thin_after = float(
-            events.time_of(data.follow_up.end.sort().values[-FEW_AT_RISK])
-        )
+        first, last = well_observed(data.follow_up)
+        layout.event.thin_after = events.time_of(last)
+        layout.event.thin_before = events.time_of(first) if first else None
     warnings = list(overlap_warnings(layout, data, fit))
     identified = all(warning.code != "treatment_determined" for warning in warnings)
     targets = margin_targets(layout, fit.model, Changes())

@@ -27,6 +27,8 @@ Role = Literal[
     "visit",
     "status",
     "time",
+    "entry",
+    "cluster",
 ]
 
 _SECONDS_A_DAY = 86_400
@@ -179,7 +181,8 @@ class EventLayout(BaseModel):
     Columns in `running` describe each row's period; the others repeat the subject's final value.
     `seen_at_censoring` says whether a subject censored at a visit's very time has that visit.
     If `blank`, censoring is written as a missing status.
-    Follow-up ends at `horizon`, and few are left in it after `thin_after`.
+    Follow-up ends at `horizon`, and few are left in it after `thin_after`. With late entry, few
+    were at risk at some time up to `thin_before`.
     """
 
     status: str
@@ -190,6 +193,21 @@ class EventLayout(BaseModel):
     seen_at_censoring: bool = False
     horizon: float = 0.0
     thin_after: float = 0.0
+    thin_before: float | None = None
+
+
+class Crossover(BaseModel):
+    """The `sequences` of one treatment's codes that were followed. They differ at `visits`."""
+
+    treatment: int
+    visits: list[int]
+    sequences: list[list[float]]
+
+    def covers(self, treatments: Numbers) -> bool:
+        """Whether every subject of [visits, subjects, treatments] follows one of them."""
+        given = treatments[self.visits, :, self.treatment].T
+        followed = np.array(self.sequences)[:, self.visits]
+        return bool((given[:, None] == followed).all(2).any(1).all())
 
 
 class CohortLayout(BaseModel):
@@ -215,6 +233,7 @@ class CohortLayout(BaseModel):
     schedule: list[float] = [0.0]
     measured: list[list[bool]]
     event: EventLayout | None = None
+    crossovers: list[Crossover] = []
 
     @cached_property
     def by_name(self) -> dict[str, CohortField]:
@@ -227,6 +246,10 @@ class CohortLayout(BaseModel):
     def responses(self) -> list[str]:
         """The outcomes, then the event by the name of its status."""
         return [*self.outcomes, *([self.event.status] if self.event else [])]
+
+    @property
+    def cluster(self) -> str | None:
+        return next((field.name for field in self.with_role("cluster")), None)
 
     def time_label(self, visit: int) -> float | str | None:
         if self.visit is None:

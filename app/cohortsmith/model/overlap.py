@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,9 @@ def overlap_warnings(layout: CohortLayout, data: TrainingData, fit: Fit) -> Iter
         before = dict(zip(layout.covariates, data.baseline.T, strict=True))
         if field.name not in layout.early:
             before |= zip(layout.visit_covariates, data.covariates[0].T, strict=True)
-        alone = dict(zip(before, _unexplained(actual, list(before.values()), decided), strict=True))
+        units = _assigned_apart(data, decided, column)
+        unexplained = _unexplained(actual[units], list(before.values()), decided[units])
+        alone = dict(zip(before, unexplained, strict=True))
         by_one, name = min(((left, name) for name, left in alone.items()), default=(1.0, None))
         chief = name if 1 - by_one > _CHIEF_SHARE * (1 - by_all) else None
 
@@ -46,7 +49,8 @@ def overlap_warnings(layout: CohortLayout, data: TrainingData, fit: Fit) -> Iter
             )
             detail = (
                 f"{cause} {field.name!r}, so the data say little of its effect and no intervals "
-                "are given. Leave out any covariate that encodes the treatment."
+                "are given. Leave out any covariate that encodes the treatment; name one that "
+                "marks groups randomised together as `cluster`."
             )
             yield Notice(code="treatment_determined", detail=detail)
         elif field.levels and (rare := _rarely_treated(variable, expected)) > MOST_RARELY_TREATED:
@@ -56,6 +60,16 @@ def overlap_warnings(layout: CohortLayout, data: TrainingData, fit: Fit) -> Iter
                 f"{cause}. For them the effect is extrapolated from other subjects."
             )
             yield Notice(code="poor_overlap", detail=detail)
+
+
+def _assigned_apart(data: TrainingData, rows: Tensor, given: Tensor) -> Tensor:
+    """One of the rows for each cluster and arm, or a cluster's size would seem to fix its arm."""
+    if data.clusters is None:
+        return torch.arange(len(rows))
+    cells = torch.stack([data.clusters[rows].double(), given], 1).numpy()
+    firsts = np.unique(cells, axis=0, return_index=True)[1]
+    is_whole = len(firsts) == len(data.clusters[rows].unique())
+    return torch.from_numpy(firsts) if is_whole else torch.arange(len(rows))
 
 
 def _unexplained(actual: Tensor, covariates: Sequence[Tensor], rows: Tensor) -> Iterator[float]:

@@ -23,6 +23,7 @@ class Event(Request):
     value: Value = Field(description="The status that means the event.")
     time: str | None = Field(None, description="Without it, the status is a per-visit indicator.")
     competing: list[Value] = Field([], max_length=8)
+    entry: str | None = Field(None, description="When each subject came under observation.")
 
 
 def _increasing(times: list[float]) -> list[float]:
@@ -53,6 +54,7 @@ class Study(Request):
     visit: str | None = Field(None, description="With `subject`: one row for each of both.")
     visits: Times | None = Field(None, description="A schedule, to which times are mapped.")
     event: Event | None = None
+    cluster: str | None = Field(None, description="Groups randomised or sampled together.")
     reference: dict[str, Value] = Field({}, description="For treatments and binary outcomes.")
     types: dict[str, ColumnType] = Field({}, description="Overrides of the detected types.")
     levels: dict[str, list[Value]] = Field({}, description="Ordinal levels, lowest first.")

@@ -131,6 +131,20 @@ def _cautions(model: FittedModel, trial: Trial, points: list[PowerPoint]) -> Ite
             "derive a version with that `margin`."
         )
         yield Notice(code="fitted_effect", detail=detail)
+    if layout.cluster:
+        detail = (
+            f"The study was clustered by {layout.cluster!r}, but these trials randomise "
+            "independent subjects. One that randomises clusters of m subjects has less power: it "
+            "needs at least 1 + (m - 1) * ICC times as many, where ICC is the endpoint's "
+            "intracluster correlation."
+        )
+        yield Notice(code="clusters_ignored", detail=detail)
+    if layout.crossovers:
+        detail = (
+            "The study was a crossover, but these trials compare parallel groups. This is not the "
+            "power of a comparison within subjects."
+        )
+        yield Notice(code="parallel_groups", detail=detail)
     if sizes := [point.n for point in points if point.untestable]:
         detail = f"Some trials of {max(sizes)} subjects allowed no test, and count as failures."
         yield Notice(code="untestable_trials", detail=detail)

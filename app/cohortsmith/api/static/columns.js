@@ -23,10 +23,12 @@ const ROLES = [
   ["visit", "visit"],
   ["status", "event status"],
   ["time", "event time"],
+  ["entry", "entry time"],
+  ["cluster", "cluster"],
   ["baseline", "baseline covariate"],
   ["early", "early treatment"],
 ];
-const FOR_ONE_COLUMN = ["subject", "visit", "status", "time"];
+const FOR_ONE_COLUMN = ["subject", "visit", "status", "time", "entry", "cluster"];
 
 function roleIn(study, name) {
   const holders = {
@@ -37,6 +39,8 @@ function roleIn(study, name) {
     covariate: study.covariates,
     status: [study.event?.status],
     time: [study.event?.time],
+    entry: [study.event?.entry],
+    cluster: [study.cluster],
     outcome: study.outcomes,
     subject: [study.subject],
     visit: [study.visit],
@@ -95,7 +99,8 @@ export class Columns {
 
   /** The names of the columns whose values a fit reads. */
   modelled() {
-    const roles = ROLES.map(([role]) => role).filter((role) => role && role !== "subject");
+    const unread = ["", "subject", "cluster"];
+    const roles = ROLES.map(([role]) => role).filter((role) => !unread.includes(role));
     return this.with(...roles).map(({ name }) => name);
   }
 
@@ -137,6 +142,7 @@ export class Columns {
       baseline: names("baseline").length ? names("baseline", "modifier") : undefined,
       subject: names("subject")[0],
       visit: names("visit")[0],
+      cluster: names("cluster")[0],
       types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
     };
   }

@@ -89,14 +89,18 @@ export class Questions {
     const chosen = this.#references.filter(({ choice }) => choice.value);
     const reference = Object.fromEntries(chosen.map(({ name, choice }) => [name, choice.value]));
     const time = columns.with("time")[0]?.name;
+    const entry = columns.with("entry")[0]?.name;
     if (!this.#event) {
       if (time !== undefined)
         throw new Error("An event time needs a column with the role of event status.");
+      if (entry !== undefined)
+        throw new Error("An entry time needs a column with the role of event status.");
       return { reference };
     }
     const { name, choice, competing, level } = this.#event;
     if (!choice.value) throw new Error(`Choose the value of ${name} that means the event.`);
-    const event = { status: name, value: level(choice.value), time, competing: competing() };
+    const value = level(choice.value);
+    const event = { status: name, value, time, entry, competing: competing() };
     return { reference, event };
   }
 }

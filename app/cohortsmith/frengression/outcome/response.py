@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from scipy.special import bdtrc
 from torch import Tensor
 
 from cohortsmith.frengression.data.grid import Grid
@@ -13,6 +14,10 @@ from cohortsmith.frengression.numerics import normal
 
 _SPIKE_SHARE = 0.05  # a linear scale would smear a value that so many hold
 _FEWEST_AT_A_BOUND = 3  # two may tie by rounding
+_BY_ROUNDING = 1e-3  # the chance of such a tie, below which it marks a bound
+_NEAR = 0.25  # standard deviations; a normal tail has about two rows so near its last
+_CROWD = 8  # and this many in about one sample of a hundred
+_FEWEST_MIRRORED = 5  # a symmetric outcome has them all on one side once in 32 samples
 
 
 @dataclass(frozen=True)
@@ -51,17 +56,42 @@ def describe_response(values: Tensor, inputs: Tensor, *, discrete: bool, dosed: 
 
 def _natural_limits(values: Tensor, grid: Grid) -> Tensor:
     """A dose-response curve must be free to leave the observed range, but not a true bound."""
-    distinct, counts = values.unique(return_counts=True)
-    least, most = float(distinct[0]), float(distinct[-1])
-    low, high = -math.inf, math.inf
-    if least >= 0:
-        low = min(least, grid.step or least / 2)
-        high = next((top for top in (1, 100) if 0.9 * top <= most <= top), high)
-    elif most <= 0:
-        high = max(most, -grid.step or most / 2)
-    # Several subjects at the very end mean a floor or a ceiling.
-    floor, ceiling = counts[[0, -1]] >= _FEWEST_AT_A_BOUND
-    return values.new_tensor([least if floor else low, most if ceiling else high])
+    tops = (1.0, 100.0) if values.min() >= 0 else ()
+    return values.new_tensor([-_ceiling(-values, grid, ()), _ceiling(values, grid, tops)])
+
+
+def _ceiling(values: Tensor, grid: Grid, tops: tuple[float, ...]) -> float:
+    """The upper bound that the rows show: their own end, 0 or one of `tops`. Else infinity."""
+    most, spread = float(values.max()), float(values.std())
+    if _piles_up(most - values, grid.step, spread):
+        return most
+    if most <= 0:
+        # Counts thin out before they reach 0, so it is enough that they come near it.
+        counted = bool((values == values.round()).all()) and -most <= spread
+        if counted or most == 0 or _stops_short(values, 0.0):
+            return max(most, -grid.step or most / 2)
+    # A bound lies no further past the last row than the last few lie apart.
+    reach = most - float(values.topk(min(_CROWD, len(values))).values[-1])
+    near = (top for top in tops if most <= top <= most + max(reach, grid.step))
+    return next((top for top in near if _stops_short(values, top)), math.inf)
+
+
+def _piles_up(depths: Tensor, step: float, spread: float) -> bool:
+    """Whether more rows share the end than rounding explains. `depths` are distances from it."""
+    count, width = int((depths == 0).sum()), max(_NEAR * spread, 1.5 * step)
+    inside = depths[(depths > 0) & (depths <= width)].unique(return_counts=True)[1]
+    commonest = int(inside.max()) if len(inside) else 0
+    if count >= _CROWD and 2 * count >= commonest:
+        return True  # a tail would have thinned out first
+    share = 1 / (1 + width // step) if step else 0.0
+    by_rounding = bdtrc(count - 1, count + int(inside.sum()), share)
+    return count >= max(_FEWEST_AT_A_BOUND, commonest) and by_rounding < _BY_ROUNDING
+
+
+def _stops_short(values: Tensor, bound: float) -> bool:
+    """Whether rows crowd against an upper bound, or reach further from the median the other way."""
+    crowded = (values >= bound - _NEAR * values.std()).sum() >= _CROWD
+    return bool(crowded or (values < 2 * values.median() - bound).sum() >= _FEWEST_MIRRORED)
 
 
 def _ranks_fit_better(values: Tensor, inputs: Tensor) -> bool:

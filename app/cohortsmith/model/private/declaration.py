@@ -64,6 +64,20 @@ def declare_study(
             "A private study with visits or an event time needs its schedule in `visits`: one "
             "read from the rows would not be private.",
         )
+    if study.cluster is not None and reads_outcomes:
+        message = (
+            "A private fit takes no `cluster`: it protects subjects, not groups, and gives no "
+            "intervals for clusters to widen. Leave it out."
+        )
+        faults.add(["body", "study", "cluster"], message)
+    if study.event and study.event.entry is not None:
+        message = (
+            "A private fit takes everyone as at risk from 0, so it cannot allow for `entry`, and "
+            "ignoring it would understate risks. Keep those who enter at 0 with `where` and leave "
+            "`entry` out, or fit without `privacy`."
+        )
+        faults.add(["body", "study", "event", "entry"], message)
+        faults.raise_any()
     with faults.gathering():
         declared = _declare_columns(study, roles, domain, known, settings, reads_outcomes)
     faults.raise_any()
@@ -116,7 +130,7 @@ def _declare_columns(
         if name not in known:
             message = f"The dataset has no column {name!r}. {suggestion(name, known)}"
             faults.add([*_DOMAIN, name], message)
-        elif role == "subject":
+        elif role in ("subject", "cluster"):
             declared[name] = Declared(
                 CohortField(name=name, role=role, type="identifier", dtype="int64")
             )
@@ -141,6 +155,8 @@ def _condition(study: Study, known: dict[str, Column], declared: dict[str, Decla
     if reads_time(study.where, known):
         raise RefusalError("`where` sees one row at a time, without `lag` or `time`.")
     operands = {
-        name: each.field.operand for name, each in declared.items() if each.field.role != "subject"
+        name: each.field.operand
+        for name, each in declared.items()
+        if each.field.role not in ("subject", "cluster")
     }
     return compile_condition(study.where, operands, "a column with a domain in `privacy`")

@@ -37,7 +37,9 @@ def _with_fitted_codes(own: CohortField, fitted: CohortField) -> CohortField:
             f"{name!r} is constant in the fit or in the domain, but not in both. Fit again "
             "without it."
         )
-    if own.role in ("subject", "constant") or (own.levels is None and fitted.levels is None):
+    if own.role in ("subject", "cluster", "constant") or (
+        own.levels is None and fitted.levels is None
+    ):
         if (own.type == "date") != (fitted.dtype == "date32") and own.span:
             raise RefusalError(f"The fit holds {name!r} as {fitted.dtype}; its bounds must match.")
         return own

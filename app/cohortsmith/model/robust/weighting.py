@@ -29,10 +29,11 @@ def robust_means(layout: CohortLayout, data: TrainingData, seed: int) -> dict[st
     kinds = (*data.baseline_kinds, *data.covariate_kinds)
     features = _features(covariates, [kind == "nominal" for kind in kinds])
     outcomes = data.outcomes[0].numpy().T
-    fit = _folds(arms, np.isnan(outcomes).any(0), seed)
+    clusters = None if data.clusters is None else data.clusters.numpy()
+    fit = _folds(arms, np.isnan(outcomes).any(0), clusters, seed)
     assigned = fit.chances(features, arms)[np.arange(len(arms)), arms]
     return {
-        name: _arm_means(fit, features, arms, assigned, values)
+        name: _arm_means(fit, features, arms, assigned, values, clusters)
         for name, values in zip(layout.outcomes, outcomes, strict=True)
         if np.nanstd(values) > 0
     }
@@ -59,18 +60,30 @@ def _centred(flags: np.ndarray) -> Numbers:
     return np.asarray(2 * (flags - flags.mean()))
 
 
-def _folds(arms: Positions, incomplete: np.ndarray, seed: int) -> CrossFit:
+def _folds(
+    arms: Positions, incomplete: np.ndarray, clusters: Positions | None, seed: int
+) -> CrossFit:
     """Each arm's complete subjects are spread evenly. A small study can spare fewer at a time."""
     # The API imports this module but never fits, and is spared scikit-learn's time and memory.
     from cohortsmith.model.robust.learners import CrossFit
 
     order = np.random.default_rng(seed).permutation(len(arms))
     ordered = order[np.lexsort((incomplete[order], arms[order]))]
-    return CrossFit(ordered.argsort() % (5 if len(arms) < _FEW_SUBJECTS else 3), order)
+    places = ordered.argsort()
+    if clusters is not None:
+        # A cluster stays in one fold, or it would be learnt from its other subjects.
+        firsts = np.unique(clusters[ordered], return_index=True)[1]
+        places = firsts.argsort().argsort()[clusters]
+    return CrossFit(places % (5 if places.max() + 1 < _FEW_SUBJECTS else 3), order)
 
 
 def _arm_means(
-    fit: CrossFit, features: Numbers, arms: Positions, assigned: Numbers, values: Numbers
+    fit: CrossFit,
+    features: Numbers,
+    arms: Positions,
+    assigned: Numbers,
+    values: Numbers,
+    clusters: Positions | None,
 ) -> ArmMeans:
     """`assigned` is each subject's chance of the arm that they are in."""
     count, seen = len(arms), ~np.isnan(values)
@@ -90,8 +103,15 @@ def _arm_means(
     residuals = np.nan_to_num(standard)[:, None] - expected
     correction = (weights * residuals).mean(0)
     influence = expected + weights * (residuals - correction)
+    covariance, units = np.atleast_2d(np.cov(influence.T)) / count, None
+    if clusters is not None:
+        units = [len(np.unique(clusters[own > 0])) for own in counted.T]
+        sums = np.array([np.bincount(clusters, own - own.mean()) for own in influence.T]) / count
+        sums *= np.sqrt([[each / max(1, each - 1)] for each in units])
+        covariance = sums @ sums.T
     return ArmMeans(
         means=(centre + spread * (expected.mean(0) + correction)).tolist(),
-        covariance=(spread**2 * np.atleast_2d(np.cov(influence.T)) / count).tolist(),
+        covariance=(spread**2 * covariance).tolist(),
+        clusters=units,
         seen=counted.sum(0).astype(int).tolist(),
     )

@@ -101,7 +101,9 @@ class Block:
 
     def own(self, field: CohortField) -> pa.Array:
         layout, (visits, subjects) = self._layout, self.rows
-        if field.role == "subject":
+        if field.role == "entry":
+            return field.decode(np.zeros(len(subjects)))
+        if field.role in ("subject", "cluster"):
             return field.fresh_ids(self._first + 1 + subjects.numpy())
         if field.role == "constant":
             return field.constant(len(subjects))

@@ -71,6 +71,9 @@ class Regime:
 
     def is_outside(self, treatments: Tensor) -> bool:
         """Whether it sets a dose beyond the data's range, or arms never given then or together."""
+        for crossover in self.layout.crossovers:
+            if crossover.treatment in self.settings and not crossover.covers(treatments.numpy()):
+                return True
         for visit, index, code in self.layout.never_given:
             if index in self.settings and (treatments[visit, :, index] == code).any():
                 return True

@@ -50,7 +50,7 @@ def resolve_field(
 ) -> CohortField:
     """`series` holds the rows that the study uses."""
     name = column.name
-    if role == "subject":
+    if role in ("subject", "cluster"):
         return CohortField(name=name, role=role, type="identifier", dtype=column.dtype)
     distinct = series.drop_nulls().n_unique()
     if column.problem and options.type not in ("categorical", "ordinal"):
@@ -134,7 +134,8 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, options: Column
         )
         raise RefusalError(
             f"{name!r} is {'an identifier' if kind == 'identifier' else 'free text'}, and real "
-            f"ids and text are never replayed. Leave it out, name it as `subject`, or {cure}."
+            f"ids and text are never replayed. Leave it out, name it as `subject` or `cluster`, "
+            f"or {cure}."
         )
     if kind == "date" and role in ("treatment", "outcome"):
         raise RefusalError(f"The {role} {name!r} is a date. Turn it into a duration.")

@@ -27,7 +27,7 @@ class Panel:
 
     `numbers` are the rows' places in the dataset, from 1. `times` are as recorded, and `visits`
     are positions in the `schedule`. `final_visits` are those at which follow-up ended, whose own
-    rows may have been left out.
+    rows may have been left out. `entries` are the times at which subjects came under observation.
     """
 
     frame: pl.DataFrame
@@ -37,6 +37,7 @@ class Panel:
     visits: NDArray[np.intp]
     final_visits: NDArray[np.intp]
     schedule: Numbers
+    entries: Numbers | None = None
 
     @staticmethod
     def of_single_rows(frame: pl.DataFrame, numbers: NDArray[np.intp]) -> "Panel":
@@ -69,6 +70,7 @@ class Panel:
             self.visits[rows],
             self.final_visits[rows],
             self.schedule,
+            None if self.entries is None else self.entries[rows],
         )
 
     def first_values(self, name: str) -> pl.Series:
@@ -124,7 +126,10 @@ def arrange_visits(
     panel = replace(panel, keys=keys[order], times=times[order])
     with faults.at("body", "study", "visit"):
         _refuse_duplicates(panel, study.subject, field.name)
-        schedule = choose_schedule(field, panel.times, panel.keys, study.visits, most, warnings)
+        timed = bool(study.event and study.event.time)
+        schedule = choose_schedule(
+            field, panel.times, panel.keys, study.visits, most, warnings, timed=timed
+        )
     faults.raise_any()
     return replace(panel, visits=nearest_visit(schedule, panel.times), schedule=schedule), field
 

@@ -9,6 +9,9 @@ import polars as pl
 
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, suspected_clusters
+from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
+from cohortsmith.model.study.entry import entry_warnings
 from cohortsmith.model.study.fields import ColumnOptions, has_reference, resolve_field
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.roles import assign_roles
@@ -44,7 +47,7 @@ def prepare_study(
     panel, fields = selection.panel, []
     for name in panel.frame.columns:
         role, loc = roles[name]
-        if role in ("visit", "status", "time"):
+        if role in ("visit", "status", "time", "entry"):
             fields += [field for field in selection.fields if field.name == name]
             continue
         by_visit = name in selection.varying or role == "outcome"
@@ -56,11 +59,17 @@ def prepare_study(
     layout = _lay_out_rows(study, fields, selection, warnings)
     check_whole(layout, training, faults)
     _check_arms_have_outcomes(layout, panel.frame, faults)
+    check_clusters(layout, panel, faults)
     faults.raise_any()
+    layout.crossovers = find_crossovers(layout, panel)
     warnings += [
         *outcome_warnings(layout, panel),
         *event_warnings(layout, panel),
+        *entry_warnings(layout, panel),
         *modifier_warnings(layout, panel.frame),
+        *cluster_warnings(layout, panel),
+        *suspected_clusters(layout, panel, columns, load),
+        *crossover_warnings(layout),
     ]
     return PreparedStudy(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
 

@@ -21,6 +21,8 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
         (["visit"], "visit", study.visit),
         (["event", "status"], "status", study.event.status if study.event else None),
         (["event", "time"], "time", study.event.time if study.event else None),
+        (["event", "entry"], "entry", entry_column(study)),
+        (["cluster"], "cluster", study.cluster),
     ]
     listed: list[tuple[list[str | int], Role, str | None]] = [
         ([key, k], role, name) for key, role, names in lists for k, name in enumerate(names)
@@ -36,6 +38,8 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
             roles[name] = role, loc
         elif (roles[name][0], role) != ("modifier", "covariate"):
             message = f"{name!r} is already named in `{roles[name][1][0]}`. Name it once."
+            if role == "cluster":
+                message += " A cluster is not modelled: intervals allow for it."
             faults.add(["body", "study", *loc], message)
     named = {name for _, _, name in [*listed, *singles] if name is not None}
     for key in ("reference", "types", "levels"):
@@ -49,6 +53,11 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
     return roles
 
 
+def entry_column(study: Study) -> str | None:
+    """In start-stop rows `entry` may be the `visit`, which is then no further column."""
+    return study.event.entry if study.event and study.event.entry != study.visit else None
+
+
 def _check_subsets(study: Study, faults: Faults) -> None:
     def fault(key: str, message: str) -> None:
         faults.add(["body", "study", key], message)
@@ -59,6 +68,9 @@ def _check_subsets(study: Study, faults: Faults) -> None:
         fault("early_treatments", f"{name!r} is in `early_treatments`, so add it to `treatments`.")
     if not study.outcomes and study.event is None:
         fault("outcomes", "Name at least one of `outcomes`, or an `event`.")
+    if study.event and study.event.entry is not None and study.event.time is None:
+        message = "`entry` needs the event's `time`. Without one, a subject's first visit is entry."
+        faults.add(["body", "study", "event", "entry"], message)
     if study.visit is not None and study.subject is None:
         fault("subject", "A study with a `visit` needs a `subject`. Name the id column.")
     if study.visits is not None and study.visit is None and not (study.event and study.event.time):

@@ -12,6 +12,7 @@ from cohortsmith.tables.columns import Column
 
 # Of the visits between a subject's first and last, fewer than this are kept only if times wander.
 _LEAST_KEPT = 0.5
+_EARLY = 0.05  # of first visits; fewer may be slips
 _ALWAYS_A_SCHEDULE = 8  # so few distinct times were planned, however sparse
 
 
@@ -51,8 +52,10 @@ def choose_schedule(
     declared: list[float] | None,
     most: int,
     warnings: list[Notice],
+    *,
+    timed: bool,
 ) -> Numbers:
-    """`times` and `subjects` are sorted by subject, then by time."""
+    """`times` and `subjects` are sorted by subject, then by time. An event may be `timed`."""
     distinct = np.unique(times)
     if declared is not None:
         if field.levels:
@@ -63,7 +66,7 @@ def choose_schedule(
     elif field.levels or _is_regular(distinct, times, subjects):
         schedule = distinct
     else:
-        schedule = _even_schedule(times, subjects, most)
+        schedule = _even_schedule(times, subjects, most, timed)
         detail = (
             f"The times in {field.name!r} are irregular, and were mapped to {len(schedule)} visits "
             f"from {schedule[0]:g} to {schedule[-1]:g}. Give your own schedule in `visits`."
@@ -82,12 +85,24 @@ def _is_regular(distinct: Numbers, times: Numbers, subjects: NDArray[np.intp]) -
     return len(distinct) <= _ALWAYS_A_SCHEDULE or len(times) >= _LEAST_KEPT * (last + 1).sum()
 
 
-def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int) -> Numbers:
+def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int, timed: bool) -> Numbers:
     """From the usual first visit, by the usual gap, for as long as some subjects are seen."""
     same = np.diff(subjects) == 0
     if not same.any():
-        raise RefusalError("Every subject has one row, at a time of their own. Leave `visit` out.")
-    start = float(np.median(times[np.concatenate([[True], ~same])]))
+        cure = (
+            "If it is when they came under observation, name it as the event's `entry`, in place "
+            "of `visit`. Otherwise leave"
+            if timed
+            else "Leave"
+        )
+        raise RefusalError(
+            f"Every subject has one row, at a time of their own. {cure} `visit` out."
+        )
+    firsts = times[np.concatenate([[True], ~same])]
+    start = float(np.median(firsts))
+    if timed and start - np.quantile(firsts, _EARLY) > np.median(np.diff(times)[same]) / 2:
+        # Most subjects enter late, and follow-up starts before their first visit.
+        start = max(0.0, float(firsts.min()))
     reach = float(np.quantile(times, 0.995)) - start
     gap = float(f"{max(float(np.median(np.diff(times)[same])), 1.1 * reach / most):.2g}")
     if (times == times.round()).all():

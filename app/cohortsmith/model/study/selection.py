@@ -8,9 +8,10 @@ import polars as pl
 
 from cohortsmith.errors import Faults, Notice, RefusalError
 from cohortsmith.model.layout import CohortField, EventLayout
+from cohortsmith.model.study.entry import enter_at_first_rows, read_entry
 from cohortsmith.model.study.follow_up import cut_at_times, end_at_visits, read_events
 from cohortsmith.model.study.panel import Panel, arrange_visits, one_row_a_visit, within_schedule
-from cohortsmith.model.study.roles import Roles
+from cohortsmith.model.study.roles import Roles, entry_column
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
@@ -73,6 +74,10 @@ def select_rows(
         if fields and study.event.time is not None:
             with faults.at("body", "study", "visit"):
                 event_rows = cut_at_times(event_rows, fields[0], warnings)
+            event_rows = enter_at_first_rows(event_rows, declared=study.event.entry == study.visit)
+        if entry := entry_column(study):
+            with faults.at("body", "study", "event", "entry"):
+                event_rows = read_entry(event_rows, known[entry], warnings)
         faults.raise_any()
         if study.event.time is None:
             event_rows = end_at_visits(event_rows)

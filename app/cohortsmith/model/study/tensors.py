@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from cohortsmith.frengression.data.variable import Kind
 from cohortsmith.frengression.survival.fit import choose_bounds
 from cohortsmith.frengression.survival.hazards import period_bounds, to_ticks
 from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.study.clusters import cluster_numbers
+from cohortsmith.model.study.entry import entry_times
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.preparation import PreparedStudy
 
@@ -90,7 +93,12 @@ def training_data(prepared: PreparedStudy) -> TrainingData:
         if event.time is None:
             # The row of an indicator's event may have been left out, which is no dropout.
             at_risk &= follow_up.status >= follow_up.causes
-    return assemble(layout, column, attendance_states(attended, at_risk), follow_up)
+    attendance = attendance_states(attended, at_risk)
+    if event:
+        # Visits before entry were not skipped: samples would then start late without truncation.
+        attendance[attended.cumsum(0) == 0] = math.nan
+    data, clusters = assemble(layout, column, attendance, follow_up), cluster_numbers(layout, panel)
+    return data if clusters is None else replace(data, clusters=torch.from_numpy(clusters))
 
 
 def _follow_up(layout: CohortLayout, panel: Panel, schedule: list[float] | None) -> FollowUp:
@@ -117,9 +125,10 @@ def _follow_up(layout: CohortLayout, panel: Panel, schedule: list[float] | None)
     else:
         starts = to_ticks(marks if layout.visit else times.new_tensor(schedule), grid)
         bounds = period_bounds(starts, float(end.max()))
-    return FollowUp(
-        bounds[first.clamp(max=len(bounds) - 1)], end, status, event.causes, reasons, bounds, grid
-    )
+    entry = torch.zeros_like(end)
+    if (entries := entry_times(layout, panel)) is not None:
+        entry = to_ticks(torch.from_numpy(entries), grid).clamp(min=0).minimum(end)
+    return FollowUp(entry, end, status, event.causes, reasons, bounds, grid)
 
 
 def finest_decimals(longest: float) -> int:

@@ -53,12 +53,6 @@ def event_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
             "intervals may be too narrow."
         )
         yield Notice(code="few_events", detail=detail)
-    if late := int((panel.visits[panel.is_first] > 0).sum()):
-        detail = (
-            f"{late} subject(s) lack the first visit. They count as at risk from the first that "
-            "they have."
-        )
-        yield Notice(code="late_entry", detail=detail)
 
 
 def modifier_warnings(layout: CohortLayout, frame: pl.DataFrame) -> Iterator[Notice]:
