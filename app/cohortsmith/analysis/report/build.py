@@ -6,15 +6,16 @@ from cohortsmith.analysis.common import distinct_warnings
 from cohortsmith.analysis.report import causal
 from cohortsmith.analysis.report.comparison import compare
 from cohortsmith.analysis.report.declared import domain_score
+from cohortsmith.analysis.report.late_entry import TRUNCATED, sampled_like
 from cohortsmith.analysis.report.pictures import Sources
+from cohortsmith.analysis.report.regressions import compare_regressions
 from cohortsmith.analysis.report.schema import Omission, Report
-from cohortsmith.analysis.report.subjects import Real, sampled_subjects
+from cohortsmith.analysis.report.subjects import Real
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.spec.privacy import Privacy
-from cohortsmith.spec.queries import SampleRequest
 
 _SYNTHETIC_SUBJECTS = 4000
 _NOT_PRIVATE = Notice(
@@ -37,13 +38,20 @@ def build_report(
     if real := source if isinstance(source, Real) else None:
         sources["real"] = real.subjects
     progress("sampling", 0.05)
-    synthetic = sampled_subjects(model, SampleRequest(n=_SYNTHETIC_SUBJECTS), 0)
+    synthetic = sampled_like(model, sources.get("real"), _SYNTHETIC_SUBJECTS, 0)
     sources["synthetic"] = synthetic
     progress("comparing", 0.15)
     privacy = guarantee_of(model)
     found = compare(layout, sources.get("real"), synthetic, _public_columns(layout, privacy))
     if isinstance(source, Omission):
         found.omitted.insert(0, source)
+    else:
+        progress("regressions", 0.35)
+        fits = compare_regressions(model, source.subjects)
+        found.regressions, found.omitted = fits.regressions, found.omitted + fits.omitted
+        last = sum(score.topic == "likeness" for score in found.scores)
+        found.scores[last:last] = fits.scores
+        warnings = warnings + [TRUNCATED] * (source.subjects.entry is not None)
     # A private g is meant to be like the real rows, so it excuses no difference.
     changed = [name for name, change in model.changes if change and name != "privacy"]
     for score in found.scores if changed else ():

@@ -7,11 +7,12 @@ from itertools import groupby
 
 import numpy as np
 
-from cohortsmith.analysis.report.schema import Distribution
+from cohortsmith.analysis.report.schema import Coefficient, Distribution
 
 COLOURS = ["#1769aa", "#d1600a", "#23865a", "#9347a8", "#b3364a", "#7a6a1f"]
 _LEFT, _RIGHT, _TOP, _BOTTOM = 44, 308, 8, 150
 _MOST_BARS = 24
+_ROW = 15  # of a forest plot
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,32 @@ def heat_map(title: str, names: list[str], matrix: Sequence[Sequence[float | Non
                     f"<title>{escape(f'{names[row]}, {names[column]}: {value:.2f}')}</title></rect>"
                 )
     return _svg(title, parts, height=316)
+
+
+def forest(title: str, axis: str, terms: list[Coefficient]) -> str:
+    """Marks are scaled by each term's standard deviation, so that units do not matter."""
+    ends = [end * c.sd for c in terms for end in (*c.interval, c.synthetic) if end is not None]
+    x, bottom = _Axis([0, *ends], 140, 340), (len(terms) + 1) * _ROW + 4
+    parts = [_text(438, 9, "real (95% interval)", "end", 20), _text(484, 9, "synthetic", "end")]
+    for tick in x.ticks():
+        parts.append(f'<path class="{"rule" if tick else "null"}" d="M{x(tick)} {_ROW}V{bottom}"/>')
+        parts.append(_text(x(tick), bottom + 11, number(tick)))
+    for row, c in enumerate(terms, 1):
+        y, (low, high) = (row + 0.5) * _ROW, c.interval
+        name = c.column if c.level is None else f"{c.column} = {c.level}"
+        whole = name if c.reference is None else f"{name}, against {c.reference}"
+        parts += [
+            f"<g><title>{escape(whole)}</title>{_text(132, y + 3, name, 'end', 26)}</g>",
+            f'<path class="interval" d="M{x(low * c.sd)} {y}H{x(high * c.sd)}"/>',
+            f'<rect class="estimate" x="{x(c.real * c.sd) - 4:.1f}" y="{y - 4}" width="8" '
+            'height="8"/>',
+            _text(438, y + 3, f"{number(c.real)} ± {number(high - c.real)}", "end", 24),
+            _text(484, y + 3, "none" if c.synthetic is None else number(c.synthetic), "end"),
+        ]
+        if c.synthetic is not None:
+            parts.append(f'<circle class="synthetic" cx="{x(c.synthetic * c.sd)}" cy="{y}" r="3"/>')
+    parts.append(_text(240, bottom + 24, axis, most=80))
+    return _svg(title, parts, 488, bottom + 30)
 
 
 def gaps(title: str, points: list[tuple[str, float]]) -> str:

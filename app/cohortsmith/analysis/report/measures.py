@@ -66,12 +66,13 @@ def rank_correlations(chosen: list[Feature], subjects: Subjects) -> Numbers:
 def incidence(layout: CohortLayout, subjects: Subjects, times: Numbers) -> Numbers:
     """Aalen and Johansen's risk of the event: 1 - Kaplan-Meier, where nothing competes."""
     assert layout.event is not None
-    status = subjects.values[layout.event.status][:, 0]
+    subjects = subjects.take(np.flatnonzero(subjects.end > subjects.entries))
+    status, entries = subjects.values[layout.event.status][:, 0], np.sort(subjects.entries)
     moments, places, leaving = np.unique(subjects.end, return_inverse=True, return_counts=True)
-    at_risk = leaving[::-1].cumsum()[::-1]
+    at_risk = leaving[::-1].cumsum()[::-1] - (len(entries) - np.searchsorted(entries, moments))
     free = np.cumprod(1 - np.bincount(places, status < layout.event.causes) / at_risk)
     risk = np.cumsum(np.append(1, free[:-1]) * np.bincount(places, status == 0) / at_risk)
-    followed = (subjects.end >= times[:, None]).sum(1) >= FEWEST
+    followed = np.searchsorted(entries, times) - (subjects.end < times[:, None]).sum(1) >= FEWEST
     return np.where(followed, np.append(0, risk)[np.searchsorted(moments, times, "right")], np.nan)
 
 

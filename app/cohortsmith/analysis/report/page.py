@@ -13,6 +13,11 @@ from cohortsmith.spec.queries import Intervention
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _MOST_UNFOLDED = 18
 _LINES = "Solid lines are synthetic subjects; dashed lines are real ones."
+_REGRESSIONS = {
+    "linear": ("Linear", "difference"),
+    "logistic": ("Logistic", "log odds ratio"),
+    "cox": ("Cox", "log hazard ratio"),
+}
 _SEEN = (
     "The model was fitted to every real subject, so none is held out. Likeness and detection "
     "therefore flatter it a little, and cannot reveal copying: the disclosure scores do that. "
@@ -35,6 +40,14 @@ def render(report: Report) -> str:
             "Differences in mean or risk at the last time, true of the samples. Intervals are "
             "about the real population. Unadjusted differences include any confounding.",
             _effects(report.effects),
+        ),
+        _plots(
+            "Regressions",
+            "Main effects of treatments and baseline covariates. Grey is the fit to the real rows, "
+            "with its 95% interval; blue is the same fit to a large synthetic cohort. The figures "
+            "are for one unit of a column, or for a level against the reference.",
+            _forests(report),
+            "grid forests",
         ),
         _plots("Dose-response", "Mean outcome, with its 95% interval dashed.", _doses(report)),
         _plots(
@@ -84,13 +97,14 @@ def _section(title: str, lead: str, content: str) -> str:
     return f'<h2>{title}</h2><p class="quiet">{lead}</p>{content}' if content else ""
 
 
-def _plots(title: str, lead: str, figures: Iterable[str]) -> str:
+def _plots(title: str, lead: str, figures: Iterable[str], grid: str = "") -> str:
     every = list(figures)
     kind, rest = "grid wide" if len(every) <= 2 else "grid", every[_MOST_UNFOLDED:]
+    kind = grid or kind
     content = f'<div class="{kind}">{"".join(every[:_MOST_UNFOLDED])}</div>' if every else ""
     if rest:
         content += f"<details><summary>{len(rest)} more</summary>"
-        content += f'<div class="grid">{"".join(rest)}</div></details>'
+        content += f'<div class="{kind}">{"".join(rest)}</div></details>'
     return _section(title, lead, content)
 
 
@@ -172,6 +186,15 @@ def _by_arm(treatment: str, curves: list[Curve]) -> tuple[str, list[Line]]:
 def _over_time(found: Curves, *, steps: bool = False) -> str:
     title, (key, lines) = _named(found.column, found.level), _by_arm(found.treatment, found.curves)
     return _figure(title, key, charts.lines(title, "time", found.times, lines, steps=steps))
+
+
+def _forests(report: Report) -> Iterator[str]:
+    for found in report.regressions:
+        title, (kind, scale) = _named(found.outcome, None, found.time), _REGRESSIONS[found.kind]
+        counts = " and ".join(f"{count:,} {source}" for source, count in found.subjects.items())
+        axis = f"{scale} for one standard deviation of the term"
+        chart = charts.forest(f"Regression of {title}", axis, found.coefficients)
+        yield _figure(title, f"{kind} regression of {counts} subjects", chart)
 
 
 def _doses(report: Report) -> Iterator[str]:

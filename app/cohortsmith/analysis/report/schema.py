@@ -10,6 +10,7 @@ from cohortsmith.spec.results import Effect, Margin
 Source = Literal["real", "synthetic"]
 Verdict = Literal["good", "flagged", "changed"]
 Topic = Literal["likeness", "detection", "disclosure", "causal"]
+RegressionKind = Literal["linear", "logistic", "cox"]
 
 
 class Score(BaseModel):
@@ -89,6 +90,30 @@ class CalibrationPoint(BaseModel):
     standard_error: float
 
 
+class Coefficient(BaseModel):
+    """For a unit of `column`, or for its `level` against `reference`."""
+
+    column: str
+    level: str | None
+    reference: str | None
+    sd: float = Field(description="The term's standard deviation among the real subjects.")
+    real: float
+    standard_error: float
+    interval: tuple[float, float] = Field(description="The real fit's, at 95%.")
+    synthetic: float | None = Field(description="Null where the cohort allows no estimate.")
+    mc_error: float | None
+
+
+class Regression(BaseModel):
+    """Main effects of treatments and baseline covariates: differences, or logarithms of ratios."""
+
+    outcome: str
+    kind: RegressionKind
+    time: float | str | None
+    subjects: dict[Source, int]
+    coefficients: list[Coefficient]
+
+
 class Omission(BaseModel):
     parts: list[str]
     code: str
@@ -105,6 +130,7 @@ class Comparison(BaseModel):
     trajectories: list[Curves] = []
     cumulative_incidence: list[Curves] = []
     overlap: list[Overlap] = []
+    regressions: list[Regression] = []
     rare_levels: dict[str, int] = Field({}, description="By column, how many reach the samples.")
     omitted: list[Omission] = []
 

@@ -16,9 +16,11 @@ td{border-top:1px solid #e8ecf0}.number{font-variant-numeric:tabular-nums;white-
 .badge.changed{background:#e4edf8;color:#14568c}
 .grid{display:grid;grid-template-columns:repeat(auto-fill,minmax(300px,1fr));gap:14px}
 .wide{grid-template-columns:repeat(auto-fill,minmax(min(420px,100%),1fr))}.wide text{font-size:8px}
+.forests{grid-template-columns:minmax(0,780px)}.forests text{font-size:8px}
 figure{margin:0;padding:12px;break-inside:avoid}figcaption{font-weight:600;margin-bottom:6px}
 svg{display:block;width:100%}text{font-size:10px;fill:#566370}
 .rule{stroke:#e8ecf0}.line{fill:none;stroke-width:1.8;stroke-linejoin:round}
+.null{stroke:#566370}.interval{stroke:#8a97a4;stroke-width:1.4}.estimate{fill:#a9b4bf}
 .dashed{stroke-dasharray:4 3}.real{fill:#c3ccd5}.synthetic{fill:#1769aa}
 summary{margin:12px 0;cursor:pointer;font-weight:600}.key{margin-right:10px;font-weight:600}
 """

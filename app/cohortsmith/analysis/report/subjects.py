@@ -1,7 +1,7 @@
 """Real or sampled rows as one entry for each subject, in the method's numbers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.study.clusters import cluster_numbers
+from cohortsmith.model.study.entry import entry_times
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.spec.queries import SampleRequest
 
@@ -21,19 +23,32 @@ class Subjects:
     """Each of `values` is [subjects, visits], or [subjects, 1] if it is recorded once.
 
     An event's status is the final one. `end` is the time, or the visit's, when follow-up ended.
+    Where some enter late, each is at risk after their `entry`.
     """
 
     values: dict[str, Numbers]
     end: Numbers
+    entry: Numbers | None = None
+    clusters: Positions | None = None
+
+    @property
+    def entries(self) -> Numbers:
+        return np.full(len(self), -np.inf) if self.entry is None else self.entry
 
     def __len__(self) -> int:
         return len(self.end)
 
     def take(self, which: Positions | slice) -> "Subjects":
-        return Subjects({name: v[which] for name, v in self.values.items()}, self.end[which])
+        return Subjects(
+            {name: v[which] for name, v in self.values.items()},
+            self.end[which],
+            None if self.entry is None else self.entry[which],
+            None if self.clusters is None else self.clusters[which],
+        )
 
     @staticmethod
     def join(parts: Sequence["Subjects"]) -> "Subjects":
+        """Their values and ends alone."""
         values = {n: np.concatenate([part.values[n] for part in parts]) for n in parts[0].values}
         return Subjects(values, np.concatenate([part.end for part in parts]))
 
@@ -58,7 +73,9 @@ def before_treatment(layout: CohortLayout) -> list[str]:
 
 
 def real_subjects(layout: CohortLayout, panel: Panel) -> Subjects:
-    return _arrange(layout, panel.frame, panel.is_first, panel.visits, panel.final_visits)
+    subjects = _arrange(layout, panel.frame, panel.is_first, panel.visits, panel.final_visits)
+    clusters = cluster_numbers(layout, panel)
+    return replace(subjects, entry=entry_times(layout, panel), clusters=clusters)
 
 
 def sampled_blocks(population: Population, request: SampleRequest, seed: int) -> Iterator[Subjects]:

@@ -70,8 +70,8 @@ def _ceiling(values: Tensor, grid: Grid, tops: tuple[float, ...]) -> float:
         counted = bool((values == values.round()).all()) and -most <= spread
         if counted or most == 0 or _stops_short(values, 0.0):
             return max(most, -grid.step or most / 2)
-    # A bound lies no further past the last row than the last few lie apart.
-    reach = most - float(values.topk(min(_CROWD, len(values))).values[-1])
+    # Even where rows thin out towards a bound, it is within twice the range of the last few.
+    reach = 2 * (most - float(values.topk(min(_CROWD, len(values))).values[-1]))
     near = (top for top in tops if most <= top <= most + max(reach, grid.step))
     return next((top for top in near if _stops_short(values, top)), math.inf)
 

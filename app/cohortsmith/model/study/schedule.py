@@ -13,6 +13,7 @@ from cohortsmith.tables.columns import Column
 # Of the visits between a subject's first and last, fewer than this are kept only if times wander.
 _LEAST_KEPT = 0.5
 _EARLY = 0.05  # of first visits; fewer may be slips
+_WANDERING = 0.1  # of the usual gap; first visits that differ by more are entries
 _ALWAYS_A_SCHEDULE = 8  # so few distinct times were planned, however sparse
 
 
@@ -100,8 +101,9 @@ def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int, timed:
         )
     firsts = times[np.concatenate([[True], ~same])]
     start = float(np.median(firsts))
-    if timed and start - np.quantile(firsts, _EARLY) > np.median(np.diff(times)[same]) / 2:
-        # Most subjects enter late, and follow-up starts before their first visit.
+    lead = start - np.quantile(firsts, _EARLY)
+    if timed and lead > _WANDERING * np.median(np.diff(times)[same]):
+        # Most subjects enter late, and events may come before their first visit.
         start = max(0.0, float(firsts.min()))
     reach = float(np.quantile(times, 0.995)) - start
     gap = float(f"{max(float(np.median(np.diff(times)[same])), 1.1 * reach / most):.2g}")
