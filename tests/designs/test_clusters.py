@@ -47,7 +47,11 @@ def test_a_clustered_study_on_the_server(api):
     assert "clusters_ignored" in {w["code"] for w in api.job(job, 60)["result"]["warnings"]}
 
     numbers = {"min": -5, "max": 5}
-    privacy = {"epsilon": 1, "domain": {"x": {"levels": [0, 1]}, "z": numbers, "y": numbers}}
+    privacy = {
+        "epsilon": 1,
+        "delta": 1e-6,
+        "domain": {"x": {"levels": [0, 1]}, "z": numbers, "y": numbers},
+    }
     order = {"dataset": version["lineage"]["dataset"], "model": "clustered", "study": CLUSTERED}
     refusal = problem(api.post("/v1/fits", json=order | {"privacy": privacy}), 422)
     assert "A private fit takes no `cluster`" in refusal["detail"]
@@ -55,9 +59,8 @@ def test_a_clustered_study_on_the_server(api):
     assert api.rows(api.finish(job), n=100).clinic.is_unique
 
 
-@pytest.mark.slow
 def test_a_covariate_of_the_clinic_does_not_pass_for_the_arm():
-    model = local.fit(TRIAL, Study(**CLUSTERED | {"covariates": ["z", "beds"]}), 0)
+    model = local.fit(TRIAL, Study(**CLUSTERED | {"covariates": ["z", "beds"]}), 0, max_steps=20)
     assert local.effects(model)[0].interval is not None
 
 

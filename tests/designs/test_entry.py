@@ -47,7 +47,7 @@ def test_delayed_entry_on_the_server(api):
     assert {score["verdict"] for score in report["scores"]} == {"good"}
 
     order = {"dataset": report["dataset"], "model": "entering", "study": ENTERING}
-    privacy = {"epsilon": 1, "domain": {"x": {"levels": [0, 1]}}}
+    privacy = {"epsilon": 1, "delta": 1e-6, "domain": {"x": {"levels": [0, 1]}}}
     refusal = problem(api.post("/v1/fits", json=order | {"privacy": privacy}), 422)
     assert "cannot allow for `entry`" in refusal["detail"]
 

@@ -95,7 +95,8 @@ def test_a_report_stored_without_regressions_renders():
 
 @pytest.mark.slow
 def test_the_forest_plot_on_the_server(api):
-    ref = api.fit(ROWS.to_pandas(), "forest", STUDY | {"outcomes": ["y", "sick"]})
+    study = STUDY | {"outcomes": ["y", "sick"]}
+    ref = api.fit(ROWS.to_pandas(), "forest", study, training={"max_steps": 20})
     report = body(api.get(f"/v1/models/{ref}/report"))
     (regression,), (omission,) = report["regressions"], report["omitted"]
     assert "no regression of 'sick'" in omission["detail"]

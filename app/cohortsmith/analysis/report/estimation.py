@@ -88,7 +88,7 @@ def _maximise(
     found = np.zeros(terms.shape[1])
     for _ in range(_STEPS):
         scores, information = likelihood(terms @ found)
-        inverse = np.linalg.inv(information + _RIDGE * np.eye(len(found)))
+        inverse = np.linalg.inv(information + _RIDGE * np.eye(len(found))).astype(np.float64)
         step = inverse @ (scores.sum(0) - _RIDGE * found)
         reach = float(np.sqrt(np.square(terms @ step).mean()))
         found += step / max(1, reach)
