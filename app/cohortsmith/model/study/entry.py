@@ -7,7 +7,7 @@ import numpy as np
 
 from cohortsmith.errors import Notice, RefusalError
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
-from cohortsmith.model.study.follow_up import EventRows
+from cohortsmith.model.study.follow_up import EventRows, require_times
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.tables.columns import Column
 
@@ -17,12 +17,7 @@ def read_entry(rows: EventRows, column: Column, warnings: list[Notice]) -> Event
     name, time = column.name, rows.fields[1]
     panel = rows.panel.filled([name])
     series = panel.frame[name]
-    if column.problem or not series.dtype.is_numeric():
-        what = "dates" if series.dtype.is_temporal() else "no numbers"
-        raise RefusalError(
-            column.problem
-            or f"The entry time {name!r} holds {what}. Give it on the scale of {time.name!r}."
-        )
+    require_times(column, series, "entry")
     field = CohortField(name=name, role="entry", type="continuous", dtype=column.dtype)
     entries, ends = field.encode(series), time.encode(panel.frame[time.name])
     from_the_start = "Give 0 for a subject who was observed from the start"

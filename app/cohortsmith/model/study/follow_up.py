@@ -128,14 +128,19 @@ def unused_status(levels: list[Level]) -> Level:
     return next(number for number in range(len(levels) + 1) if number not in levels)
 
 
-def _time_field(column: Column, panel: Panel) -> CohortField:
-    name, series = column.name, panel.frame[column.name]
+def require_times(column: Column, series: pl.Series, kind: str) -> None:
+    name = column.name
     if column.problem or not series.dtype.is_numeric():
         what = "dates" if series.dtype.is_temporal() else "no numbers"
         raise RefusalError(
             column.problem
-            or f"The event time {name!r} holds {what}. Give the time since each subject's start."
+            or f"The {kind} time {name!r} holds {what}. Give the time since each subject's start."
         )
+
+
+def _time_field(column: Column, panel: Panel) -> CohortField:
+    name, series = column.name, panel.frame[column.name]
+    require_times(column, series, "event")
     field = CohortField(name=name, role="time", type="continuous", dtype=column.dtype)
     times = field.encode(series)
     if (negative := times < 0).any():
