@@ -77,7 +77,7 @@ def _real_rows(
             return _if_enough(declared_rows(id, model.columns, declared, load))
         study = _as_asked(registry, version).study
         panel = prepare_study(
-            study, version.lineage.settings, dataset.columns, load, registry.settings
+            study, version.lineage.settings, dataset.columns, load, registry.settings, model.columns
         ).panel
         if panel.count == version.lineage.subjects_used:
             return Real(id, real_subjects(model.columns, panel))

@@ -31,6 +31,7 @@ class Entry:
     moment: float
     key: tuple[int, int] | None = None
     tick: float = 0
+    is_pre_treatment: bool = False
 
     @property
     def level(self) -> Level | None:
@@ -100,7 +101,9 @@ def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Itera
     index = layout.responses.index(name)
     if field.role == "status" and layout.event and events and events.grid:
         horizon = layout.event.horizon
-        for time in {*layout.schedule[1:], horizon} if moments is None else moments:
+        for time in (
+            {*layout.schedule[layout.first_period + 1 :], horizon} if moments is None else moments
+        ):
             yield Entry(field, time, time, tick=max(0, math.floor(time / events.grid.step + 1e-6)))
         return
     for visit, time in enumerate(layout.schedule):
@@ -108,7 +111,10 @@ def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Itera
             if field.role == "status":
                 yield Entry(field, layout.time_label(visit), time, tick=visit + 1)
             elif layout.measured[index][visit]:
-                yield Entry(field, layout.time_label(visit), time, (visit, index))
+                before = visit < layout.pre_treatment.visits
+                yield Entry(
+                    field, layout.time_label(visit), time, (visit, index), is_pre_treatment=before
+                )
 
 
 def wanted_by(entries: list[Entry], request: AnalysisRequest) -> Wanted:

@@ -48,6 +48,7 @@ def describe_effects(
     integrator = Integrator(
         model, eligibility, wanted_by(entries, request), [control, *regimes], where
     )
+    entries = [entry for entry in entries if integrator.has_values(entry.key)]
     untreated = integrator.results(control)
     effects, warnings = [], list(cautions(integrator, control, untreated))
     for regime in regimes:
@@ -156,7 +157,10 @@ def _interventions(
 def _terms(
     request: EffectsRequest, entry: Entry, treated: Results, control: Results, where: str
 ) -> Iterator[tuple[float | None, Terms]]:
-    """Before any event a ratio is undefined. That is an error only at a time that was asked for."""
+    """Before any event, or for a change at baseline, a ratio is undefined.
+
+    That is an error only at a time that was asked for.
+    """
     measure = request.measure
     if entry.key is not None:
         arms = treated.outcomes[entry.key], control.outcomes[entry.key]
@@ -177,7 +181,9 @@ def _terms(
             first, second = treated.risk.by(entry.tick), control.risk.by(entry.tick)
     top = 1 if measure == "odds_ratio" else math.inf
     if measure in _TRANSFORMS and not (0 < first.value < top and 0 < second.value < top):
-        if entry.key is None and request.times is None and first.value == second.value == 0:
+        if request.times is None and (
+            entry.is_pre_treatment or (entry.key is None and first.value == second.value == 0)
+        ):
             return
         when = "" if entry.time is None else f" at time {entry.time!r}"
         message = (

@@ -20,6 +20,7 @@ from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.outcome.distributions import Distribution
 from cohortsmith.frengression.past.chain import Draw
 from cohortsmith.frengression.simulation.noise import MemberNoise, SobolNoise
+from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import CumulativeHazard, DrawnEvent, incidence
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Numbers
@@ -74,6 +75,18 @@ class Integrator:
         blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
         rows = _power_of_two(min(len(block.values) for block in blocks))
         self._blocks = [block.take(slice(rows)) for block in blocks]
+        self._pre_treatment = {
+            (visit, index): column
+            for visit, step, index, column in model.fitted.design.plan.pre_treatment
+            if step == "outcomes" and (visit, index) in wanted.outcomes
+        }
+
+    def has_values(self, key: tuple[int, int] | None) -> bool:
+        """False for a pre-treatment outcome that hardly any of these subjects have."""
+        if key not in self._pre_treatment:
+            return True
+        column = self._pre_treatment[key]
+        return not any(block.values[:, column].isnan().all() for block in self._blocks)
 
     def _subjects(self, replicate: int, rows: int) -> Draw:
         # Only whole sets of points are even, so they are no larger than is needed.
@@ -116,6 +129,8 @@ class Integrator:
             lower = normal.quantile(strata / (2 * _STRATA))
             tally = _Tally(self.wanted, torch.cat([lower, -lower], 1), self._ticks, self.model)
             subjects = block.take(torch.arange(rows).repeat(MEMBERS))
+            for key, column in self._pre_treatment.items():
+                tally.see_measured(*key, by_rows(subjects.values[:, column]))
             course = simulator.follow_by_member(
                 subjects, noise, regime.policy, (), tally, margins_alone=self.margins_alone
             )
@@ -129,7 +144,9 @@ class Integrator:
             some = self.some_subjects(SUBJECTS)
             errors = margin_errors(simulator.model, some, regime.policy, self._ticks)
             for key, outcome in outcomes.items():
-                outcomes[key] = replace(outcome, errors=errors.outcomes[key].numpy())
+                # Before treatment, only the baseline's own sampling moves a margin.
+                own = np.zeros(1) if key in self._pre_treatment else errors.outcomes[key].numpy()
+                outcomes[key] = replace(outcome, errors=own)
             if risk and errors.chances is not None:
                 risk = replace(risk, errors=errors.chances.numpy())
         return Results(outcomes, risk, outside)
@@ -143,6 +160,25 @@ class Integrator:
         chances = torch.stack([torch.cat(tally.chances, 2) for tally in tallies])
         subjects = torch.cat([torch.cat(tally.subjects) for tally in tallies], 1)
         return Risk(ticks.numpy(), moments, chances.numpy(), subjects.numpy())
+
+
+@dataclass(frozen=True)
+class _Known:
+    """The law of values [members, 1, rows] that are already drawn."""
+
+    drawn: Tensor
+
+    def values(self, normals: Tensor) -> Tensor:
+        return self.drawn
+
+    def mean(self) -> Tensor:
+        return self.drawn[:, 0]
+
+    def exact_mean(self) -> Tensor:
+        return self.mean()
+
+    def discrete(self) -> None:
+        return None
 
 
 @dataclass
@@ -161,9 +197,17 @@ class _Tally:
         self._at_risk = torch.ones_like(self.nodes[:, 0], dtype=torch.float64)
 
     def see_outcome(self, visit: int, index: int, law: Distribution) -> None:
-        if (visit, index) not in self.wanted.outcomes:
-            return
-        weights, values = self._at_risk, None
+        if (visit, index) in self.wanted.outcomes:
+            self._add(visit, index, law, self._at_risk)
+
+    def see_measured(self, visit: int, index: int, values: Tensor) -> None:
+        """An outcome before treatment, among those who have it. `values` is [members, 1, rows]."""
+        present = ~values.isnan()
+        known = _Known(values.where(present, values.nanmedian()))
+        self._add(visit, index, known, present[:, 0].double())
+
+    def _add(self, visit: int, index: int, law: Distribution, weights: Tensor) -> None:
+        values = None
         listed = self.model.layout.by_name[self.model.layout.outcomes[index]].codes
         if levels := law.discrete():
             above = levels.above.double().expand(MEMBERS, -1, weights.shape[1])

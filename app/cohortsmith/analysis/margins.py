@@ -41,6 +41,7 @@ def describe_margins(
     faults.raise_any()
 
     integrator = Integrator(model, eligibility, wanted_by(entries, request), regimes, where)
+    entries = [entry for entry in entries if integrator.has_values(entry.key)]
     margins, warnings = [], list[Notice]()
     for regime in regimes:
         results = integrator.results(regime)

@@ -102,6 +102,7 @@ class Scenario(Request):
     def study(self) -> Study:
         layout = self.layout()
         event, status = layout.event, layout.with_role("status")
+        assigned_once = not set(layout.treatments) & set(layout.repeated)
         return Study(
             treatments=layout.treatments,
             outcomes=layout.outcomes,
@@ -111,6 +112,8 @@ class Scenario(Request):
             baseline=layout.baseline if layout.early else None,
             subject=next((field.name for field in layout.with_role("subject")), None),
             visit=layout.visit,
+            # Its truth has an arm acting from the first visit, which a fit must not assume away.
+            treatment_starts=layout.time_label(0) if assigned_once else None,
             event=event and Event(status=event.status, value=status[0].label(0.0), time=event.time),
         )
 

@@ -31,6 +31,7 @@ class FitFields(TypedDict, total=False):
     subject: str | None
     visit: str | None
     visits: Sequence[float] | None
+    treatment_starts: Level | None
     event: Mapping[str, Any] | None
     reference: Mapping[str, Level]
     types: Mapping[str, ColumnType]

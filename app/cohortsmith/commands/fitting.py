@@ -43,6 +43,9 @@ def fit(
     subject: Annotated[str | None, typer.Option(help="The column of subjects' ids.")] = None,
     visit: Annotated[str | None, typer.Option(help="The column of visits' times.")] = None,
     visits: Annotated[Many, several("A schedule for irregular times.", "0,6,12")] = None,
+    treatment_starts: Annotated[
+        str | None, typer.Option(help="The first visit that treatment can affect.", metavar="VISIT")
+    ] = None,
     event_status: Annotated[str | None, typer.Option(help="The event's status column.")] = None,
     event_value: Annotated[str | None, typer.Option(help="The status that means it.")] = None,
     event_time: Annotated[str | None, typer.Option(help="The column of its time.")] = None,
@@ -85,6 +88,7 @@ def fit(
             "subject": subject,
             "visit": visit,
             "visits": names(visits),
+            "treatment_starts": treatment_starts,
             "event": stated(event) or None,
             "reference": pairs(reference, "--reference"),
             "types": pairs(types, "--types"),

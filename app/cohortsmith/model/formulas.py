@@ -1,6 +1,7 @@
 """Expressions over a subject's course, evaluated on the values that the user will see."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,23 +17,27 @@ from cohortsmith.tables.evaluation import TIME, Compiled, compile_expression, sp
 
 @dataclass(frozen=True)
 class Formula:
+    """`fields` has the column that each name means."""
+
     layout: CohortLayout
     compiled: Compiled
+    fields: Mapping[str, CohortField]
 
     @staticmethod
     def check(
         text: str,
         layout: CohortLayout,
-        present: list[CohortField],
+        present: Mapping[str, CohortField],
         past: list[CohortField],
         what: str,
     ) -> "Formula":
         """It may name the `present` columns, lag those and the `past` ones, and use `time`."""
-        present = [*present, *layout.with_role("visit")]
+        present = {**present, **named(layout.with_role("visit"))}
+        fields = named(past) | present
         operands, lagged = (
-            {field.name: field.operand for field in each} for each in (present, past)
+            {name: field.operand for name, field in each.items()} for each in (present, fields)
         )
-        return Formula(layout, compile_expression(text, operands, what, operands | lagged))
+        return Formula(layout, compile_expression(text, operands, what, lagged), fields)
 
     @property
     def reads_time(self) -> bool:
@@ -47,9 +52,7 @@ class Formula:
                 columns.append(pl.Series(key, np.full(rows, moment)))
             else:
                 name, lag = split_lag(key)
-                columns.append(
-                    self._column(self.layout.by_name[name], course, visit - lag).alias(key)
-                )
+                columns.append(self._column(self.fields[name], course, visit - lag).alias(key))
         return self.compiled.evaluate(pl.DataFrame(columns), rows)
 
     def _column(self, field: CohortField, course: Course, visit: int) -> pl.Series:
@@ -61,6 +64,10 @@ class Formula:
             return series
         before = 0 if series.dtype.is_numeric() or series.dtype == pl.Boolean else None
         return pl.repeat(before, len(series), eager=True).cast(series.dtype)
+
+
+def named(fields: list[CohortField]) -> dict[str, CohortField]:
+    return {field.name: field for field in fields}
 
 
 def column_at(layout: CohortLayout, field: CohortField, course: Course, visit: int) -> pa.Array:

@@ -116,6 +116,11 @@ class CohortField(BaseModel):
         """The level of a binary outcome whose probability is its mean."""
         return self.label(1.0) if self.type == "binary" else None
 
+    @property
+    def untreated_code(self) -> float:
+        """A treatment's reference arm, or the dose in its range that is nearest to 0."""
+        return float(np.clip(0, *self.span)) if self.span and not self.levels else 0.0
+
     def label(self, code: float) -> Level:
         return self.levels[self.codes.index(code)] if self.levels and self.codes else code
 
@@ -192,13 +197,41 @@ class EventLayout(BaseModel):
     thin_after: float = 0.0
 
 
+class Measurement(BaseModel):
+    """A repeated `column` at a visit before treatment, which the method has as a `field`."""
+
+    column: str
+    visit: int
+    field: CohortField
+
+
+class PreTreatment(BaseModel):
+    """The first so many `visits`, and their `measurements`, the latest first.
+
+    `blank_rows` is for each visit the share who have a row, of those with no measurement there.
+    """
+
+    visits: int = 0
+    measurements: list[Measurement] = []
+    blank_rows: list[float] = []
+
+    @property
+    def latest(self) -> dict[str, Measurement]:
+        """By column, the last measurement, where that differs between subjects."""
+        last = {each.column: each for each in reversed(self.measurements)}
+        return {name: each for name, each in last.items() if each.field.type != "constant"}
+
+
 class CohortLayout(BaseModel):
     """`fields` are in the upload's order. The name lists are in the method's order.
 
     `covariates` are drawn before anything else, and `visit_covariates` at the first visit or, if
     `repeated`, at each. `measured` says for each outcome which visits record it. `arms` lists the
     combinations of discrete treatments' codes that occur in the data, and `never_given` each
-    (visit, treatment, code) that does not.
+    (visit, treatment, code) that does not. `untreated` lists each (visit, treatment) that is blank
+    for everyone.
+
+    The fields of `pre_treatment` are among the `covariates`, but are no columns of a sample.
     """
 
     fields: list[CohortField]
@@ -215,10 +248,31 @@ class CohortLayout(BaseModel):
     schedule: list[float] = [0.0]
     measured: list[list[bool]]
     event: EventLayout | None = None
+    pre_treatment: PreTreatment = PreTreatment()
+    untreated: list[tuple[int, int]] = []
 
     @cached_property
     def by_name(self) -> dict[str, CohortField]:
-        return {field.name: field for field in self.fields}
+        measurements = (each.field for each in self.pre_treatment.measurements)
+        return {field.name: field for field in (*self.fields, *measurements)}
+
+    @property
+    def at_baseline(self) -> dict[str, CohortField]:
+        """By the user's names. A repeated column stands for its last pre-treatment value."""
+        latest = {name: each.field for name, each in self.pre_treatment.latest.items()}
+        return {name: self.by_name[name] for name in self.baseline} | latest
+
+    @property
+    def modifiers(self) -> dict[str, CohortField]:
+        """By the user's names."""
+        known = {field.name: field for field in self.fields} | self.at_baseline
+        return {name: field for name, field in known.items() if field.role == "modifier"}
+
+    @property
+    def first_period(self) -> int:
+        """The visit with which follow-up for an event's time starts."""
+        timed = self.event and self.event.time
+        return sum(time <= 0 for time in self.schedule[1:]) if timed else 0
 
     def of(self, names: Sequence[str]) -> list[CohortField]:
         return [self.by_name[name] for name in names]

@@ -52,6 +52,9 @@ class Study(Request):
     subject: str | None = Field(None, description="An id column; samples hold fresh ids in it.")
     visit: str | None = Field(None, description="With `subject`: one row for each of both.")
     visits: Times | None = Field(None, description="A schedule, to which times are mapped.")
+    treatment_starts: Value | None = Field(
+        None, description="The first visit whose measurements treatment can affect."
+    )
     event: Event | None = None
     reference: dict[str, Value] = Field({}, description="For treatments and binary outcomes.")
     types: dict[str, ColumnType] = Field({}, description="Overrides of the detected types.")

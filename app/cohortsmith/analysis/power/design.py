@@ -19,7 +19,10 @@ _SUBJECTS_A_TERM = 3
 
 @dataclass(frozen=True)
 class Trial:
-    """`sizes` are the treated and the controls for each `n`."""
+    """`sizes` are the treated and the controls for each `n`.
+
+    `first_visit` is the first that treatment can affect.
+    """
 
     request: PowerRequest
     endpoint: Entry
@@ -27,6 +30,7 @@ class Trial:
     control: Intervention
     covariates: list[CohortField]
     sizes: list[tuple[int, int]]
+    first_visit: int
 
     @property
     def terms(self) -> int:
@@ -54,7 +58,9 @@ def check_trial(model: FittedModel, request: PowerRequest, max_subjects: int) ->
     sizes = _sizes(request, min(_MOST_SUBJECTS, max_subjects), faults)
     faults.raise_any()
     assert endpoint is not None
-    trial = Trial(request, endpoint, treated, control, covariates, sizes)
+    trial = Trial(
+        request, endpoint, treated, control, covariates, sizes, layout.pre_treatment.visits
+    )
     if trial.terms > min(_MOST_TERMS, min(request.n) / _SUBJECTS_A_TERM):
         message = (
             f"The adjustment has {trial.terms} terms, for trials of {min(request.n)} subjects. The "

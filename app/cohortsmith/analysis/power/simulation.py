@@ -10,7 +10,12 @@ import numpy as np
 
 from cohortsmith.analysis.power import significance
 from cohortsmith.analysis.power.design import Trial
-from cohortsmith.analysis.report.subjects import Subjects, design_matrix, sampled_blocks
+from cohortsmith.analysis.report.subjects import (
+    Subjects,
+    before_treatment,
+    design_matrix,
+    sampled_blocks,
+)
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import Numbers
@@ -54,11 +59,12 @@ def simulate_power(
     ]
     at_once = max(1, _CELLS_AT_ONCE // (sum(largest) * (trial.terms + len(model.layout.schedule))))
     found: list[list[Numbers]] = [[] for _ in trial.sizes]
+    visits = before_treatment(model.layout)
     for done in range(0, request.replicates, at_once):
         progress("simulating", done / request.replicates)
         trials = min(at_once, request.replicates - done)
         drawn = Subjects.join([arm.draw(trials) for arm in arms])
-        columns = [(field, drawn.values[field.name][:, 0]) for field in trial.covariates]
+        columns = [(z, drawn.values[z.name][:, visits[z.name]]) for z in trial.covariates]
         is_treated = np.arange(len(drawn)) < trials * largest[0]
         terms = np.column_stack([design_matrix(columns, len(drawn)), is_treated])
         treated = np.flatnonzero(is_treated).reshape(trials, -1)
@@ -95,7 +101,7 @@ def _analyse(trial: Trial, trials: Subjects, terms: Numbers) -> Numbers:
     response = values[..., endpoint.key[0]]
     if trial.request.summary == "mean":
         # Centred by visit, or a trend in time would count against those who leave early.
-        values = values[..., : endpoint.key[0] + 1]
+        values = values[..., min(trial.first_visit, endpoint.key[0]) : endpoint.key[0] + 1]
         response = _mean(values - _mean(values, 1)[:, None], 2)
     test = significance.linear if trial.test in ("t_test", "ancova") else significance.logistic
     return np.stack([test(response, terms), (~np.isnan(response)).sum(1), np.nansum(response, 1)])

@@ -118,8 +118,8 @@ def _overlap_of(
 ) -> tuple[Overlap, dict[Source, float]] | None:
     known = before_treatment(layout)
     if field.name not in layout.early:
-        known = [*known, *layout.visit_covariates, *layout.early]
-    chosen = [measures.Feature(each, 0, "") for each in layout.of(list(dict.fromkeys(known)))]
+        known |= {name: known.get(name, 0) for name in (*layout.visit_covariates, *layout.early)}
+    chosen = [measures.Feature(layout.by_name[name], visit, "") for name, visit in known.items()]
     basis = next(iter(sources.values()))
     # Equal numbers, since a fit to fewer subjects is shrunk more.
     size = min(len(basis), _MOST_SUBJECTS)

@@ -88,11 +88,12 @@ def visit_means(table: Numbers) -> Numbers:
 
 def arms(field: CohortField, subjects: Subjects, basis: Subjects) -> dict[str, NDArray[np.intp]]:
     """Who starts on each arm. A dose is split at its median in `basis`."""
-    first = subjects.values[field.name][:, 0]
+    visit = int((~np.isnan(basis.values[field.name])).any(0).argmax())  # the first that gives it
+    first = subjects.values[field.name][:, visit]
     if field.levels and field.codes:
         pairs = list(zip(field.levels, field.codes, strict=True))[:_MOST_ARMS]
         return {level_text(level): np.flatnonzero(first == code) for level, code in pairs}
-    middle = float(f"{np.nanmedian(basis.values[field.name][:, 0]):.3g}")
+    middle = float(f"{np.nanmedian(basis.values[field.name][:, visit]):.3g}")
     return {
         f"up to {middle:g}": np.flatnonzero(first <= middle),
         f"over {middle:g}": np.flatnonzero(first > middle),

@@ -51,10 +51,13 @@ def modelled(layout: CohortLayout) -> list[CohortField]:
     return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
 
 
-def before_treatment(layout: CohortLayout) -> list[str]:
-    """The covariates whose first value no treatment can have touched."""
-    first_visit = [] if layout.early else layout.visit_covariates
-    return list(dict.fromkeys([*layout.covariates, *first_visit]))
+def before_treatment(layout: CohortLayout) -> dict[str, int]:
+    """The columns with a value that no treatment can have touched, and the last such visit."""
+    before = layout.pre_treatment
+    measurements = {each.field.name for each in before.measurements}
+    names = [name for name in layout.covariates if name not in measurements]
+    names += [] if layout.early else layout.visit_covariates
+    return dict.fromkeys(names, 0) | {name: each.visit for name, each in before.latest.items()}
 
 
 def real_subjects(layout: CohortLayout, panel: Panel) -> Subjects:
@@ -104,6 +107,8 @@ def _arrange(
             table[owners, visits] = codes
             if field.role == "outcome":
                 table[:, ~np.array(layout.measured[layout.outcomes.index(field.name)])] = np.nan
+        elif field.role == "treatment":  # an arm may be blank at some visits
+            table = np.fmax.reduceat(codes, np.flatnonzero(is_first))[:, None]
         else:
             table = codes[is_last if field.role in ("status", "time") else is_first, None]
         values[field.name] = table

@@ -58,10 +58,16 @@ function studyCards(dataset, preset) {
   const name = el("input", { value: suggestedName(dataset.name) });
   const where = el("input", { placeholder: "age >= 18" });
   const visits = el("input", { placeholder: "0, 6, 12", value: preset.visits?.join(", ") });
+  const starts = el("input", { placeholder: "automatic", value: preset.treatment_starts });
   const seed = el("input", { value: 0, inputmode: "numeric" });
   const schedule = more(
     "Rows, schedule and seed",
-    fields(field("Use rows where", where), field("Visit schedule", visits), field("Seed", seed)),
+    fields(
+      field("Use rows where", where),
+      field("Visit schedule", visits),
+      field("First visit that treatment can affect", starts),
+      field("Seed", seed),
+    ),
   );
   choosePrivacy();
 
@@ -84,6 +90,7 @@ function studyCards(dataset, preset) {
       ...questions.study(columns),
       where: where.value.trim() || undefined,
       visits: visits.value.trim() ? typedList(visits.value) : undefined,
+      treatment_starts: starts.value.trim() || undefined,
     };
     const json = { dataset: dataset.id, model: name.value.trim(), seed: typed(seed.value), study };
     columns.mark([], json);

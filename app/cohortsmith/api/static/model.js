@@ -30,6 +30,7 @@ function facts({ study, lineage, privacy }) {
     ["Outcome", abridged(study.outcomes, 4)],
     ["Event", study.event && `${study.event.status} = ${study.event.value}`],
     ["Visit", study.visit],
+    ["Treatment starts", study.treatment_starts?.toString()],
     ["Covariates", abridged(study.covariates, 4)],
     ["Subjects fitted", figure(lineage.subjects_used)],
     ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],

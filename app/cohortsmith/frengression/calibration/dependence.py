@@ -76,8 +76,10 @@ class Copula:
     spreads: Tensor
 
     def h(self, walk: Walk, visit: int) -> Spline:
-        values = torch.cat([walk.baseline.T, walk.covariates])[list(self.columns)]
-        scores = torch.stack(list(map(ranked, values, self.quantiles[visit])))
+        values = torch.cat([walk.baseline.T, walk.covariates])
+        for k, column in walk.model.design.plan.from_baseline(visit, "covariates").items():
+            values[walk.baseline.shape[1] + k] = values[column]
+        scores = torch.stack(list(map(ranked, values[list(self.columns)], self.quantiles[visit])))
         return normal_association(self.weights[visit] @ scores, float(self.spreads[visit]))
 
 

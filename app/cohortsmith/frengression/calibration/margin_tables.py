@@ -118,6 +118,5 @@ class TabulatedMargin:
     def hazard(self, period: int, cause: int) -> CumulativeHazard:
         assert self.model.events is not None
         cell = self.tables.cells.locate(self.course)[0].view(MEMBERS, -1)
-        return CumulativeHazard(
-            self.model.events.knots(period), self.tables.hazards[period][cause][cell], UNSCALED
-        )
+        heights = self.tables.hazards[period - self.model.design.plan.first_period]
+        return CumulativeHazard(self.model.events.knots(period), heights[cause][cell], UNSCALED)

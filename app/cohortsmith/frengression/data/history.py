@@ -113,6 +113,7 @@ class History:
 
     def __init__(self, design: FeatureDesign, baseline: Tensor) -> None:
         self.design, self.rows = design, len(baseline)
+        self._baseline = baseline
         self._modifiers = features(design.baseline[: design.modifiers], baseline).T
         self._fixed = features(design.baseline, baseline).T
         self._treatments: dict[int, _Track] = {}
@@ -148,7 +149,7 @@ class History:
             if index not in self.design.repeated_covariates:
                 self._fixed = torch.cat([self._fixed, variable.features(column).T])
                 continue
-            track = _advance(before, variable, column, is_treatment=False)
+            track = self._measure(before, variable, column, "covariates", index)
             if attended is not None:
                 # A skipped visit must not show here: events would be learnt from it.
                 stale = torch.where(attended, track.stale, 0.0 if before is None else before.stale)
@@ -163,9 +164,19 @@ class History:
             self._last = torch.where(values.T.isnan(), self._last, values.T)
         for index, variable in enumerate(self.design.outcomes):
             track = self._outcomes.get(index)
-            self._outcomes[index] = _advance(track, variable, values[:, index], is_treatment=False)
+            self._outcomes[index] = self._measure(
+                track, variable, values[:, index], "outcomes", index
+            )
         if attended is not None:
             self._skipped = (~attended).float()[None]
+
+    def _measure(
+        self, track: _Track | None, variable: Variable, values: Tensor, step: Step, index: int
+    ) -> _Track:
+        """A pre-treatment value is a baseline covariate, but later visits read it as a lag too."""
+        held = self.design.plan.from_baseline(track.count if track else 0, step)
+        values = self._baseline[:, held[index]] if index in held else values
+        return _advance(track, variable, values, is_treatment=False)
 
     def replay(
         self, covariates: Tensor, treatments: Tensor, outcomes: Tensor, attended: Tensor
@@ -185,6 +196,8 @@ class History:
         """Makes each row a copy of the one named."""
         if self._of_past:
             self._of_past.reorder(rows)
+        if self.design.plan.pre_treatment:
+            self._baseline = self._baseline[rows]
         self._modifiers, self._fixed = self._modifiers[:, rows], self._fixed[:, rows]
         self._last, self._before = self._last[:, rows], self._before[:, rows]
         for tracks in (self._treatments, self._covariates, self._outcomes):

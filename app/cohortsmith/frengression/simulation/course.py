@@ -139,11 +139,18 @@ def run(
     propensities: list[Tensor] = []
     if "conditional_means" in extras:
         course.means = course.outcomes.clone()
+    _copy_pre_treatment(plan, course)
     for visit, step in plan.steps():
         if due := plan.decided(visit, step):
             if "propensity" in extras:
                 propensities.append(walker.propensities(visit))
-            for k, values in walker.draw_treatments(visit, due, policy(course, visit, due)).items():
+            none = {
+                k: torch.full_like(course.end, value)
+                for v, k, value in plan.untreated
+                if v == visit and k in due
+            }
+            forced = {**policy(course, visit, [k for k in due if k not in none]), **none}
+            for k, values in walker.draw_treatments(visit, due, forced).items():
                 until = visit + 1 if k in plan.repeated else plan.visits
                 course.treatments[visit:until, :, k] = values
         elif step == "covariates":
@@ -155,6 +162,18 @@ def run(
             end, cause = walker.draw_events(visit)
             course.cause = torch.where(end < course.end, cause, course.cause)
             course.end = course.end.minimum(end)
+        if plan.from_baseline(visit, step):
+            _copy_pre_treatment(plan, course)
     if propensities:
         course.propensities = torch.stack(propensities).expand(plan.visits, -1, -1)
     return course
+
+
+def _copy_pre_treatment(plan: VisitPlan, course: Course) -> None:
+    """Walkers leave these blank. They are known from the start, so any rule may read them."""
+    for visit, step, k, column in plan.pre_treatment:
+        for table in (
+            (course.outcomes, course.means) if step == "outcomes" else (course.covariates,)
+        ):
+            if table is not None:
+                table[visit, :, k] = course.baseline[:, column]

@@ -142,7 +142,7 @@ class _Draft:
         for course in (usual, _extremes(usual, self.model, self.layout)):
             fitted_margins = calibration.margins_for(self.fitted, course, noise)
             if index == plan.outcomes:
-                for period in range(plan.periods):
+                for period in range(plan.first_period, plan.periods):
                     target.hazard(course, fitted_margins, period, 0)
                 continue
             visits = self.model.measured[:, index].nonzero()[:, 0].tolist()

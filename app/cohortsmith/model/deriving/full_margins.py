@@ -13,7 +13,7 @@ from cohortsmith.frengression.simulation.course import Course
 from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import UNSCALED, CumulativeHazard, Events
 from cohortsmith.model.deriving.families import distribution, range_of
-from cohortsmith.model.formulas import Formula, column_at
+from cohortsmith.model.formulas import Formula, column_at, named
 from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.spec.derive import Family, FullMargin
 from cohortsmith.tables.evaluation import TIME, split_lag
@@ -34,7 +34,8 @@ def full_margin(
             if field.role == "status"
             else f"The family `hazard` is for an event, which {field.name!r} is not."
         )
-    known, parameters = layout.with_role("treatment", "modifier"), dict[str, Formula]()
+    known = named(layout.with_role("treatment")) | layout.modifiers
+    parameters = dict[str, Formula]()
     for key, value in margin.parameters.items():
         with faults.at("body", "margin", field.name, key):
             text = value if isinstance(value, str) else repr(value)
@@ -103,7 +104,7 @@ def _where(formula: Formula, subject: Course, visit: int, time: float | None) ->
             parts.append(f"time is {layout.schedule[visit] if time is None else time:.4g}")
             continue
         name, lag = split_lag(key)
-        field = layout.by_name[name]
+        field = formula.fields[name]
         field = (
             field
             if field.levels or field.type == "date"

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from cohortsmith.errors import Faults, InvalidError, RefusalError, listing, suggestion
 from cohortsmith.frengression.calibration.fitted_margin import FittedMargins, HeldTreatment
 from cohortsmith.frengression.calibration.targets import Kept, Relative, Target
@@ -48,6 +46,7 @@ def margin_targets(
 def with_margins(layout: CohortLayout, changes: Changes, events: Events | None) -> CohortLayout:
     """A chosen margin overrides levels, bounds and rounding that would distort it."""
     fields, plain = [], dict.fromkeys(("levels", "codes", "order", "span"))
+    measured = {each.column for each in layout.pre_treatment.measurements}
     for field in layout.fields:
         margin = changes.margin.get(field.name)
         update: dict[str, object] = {}
@@ -58,6 +57,11 @@ def with_margins(layout: CohortLayout, changes: Changes, events: Events | None) 
         elif isinstance(margin, RelativeMargin):
             if field.type != "binary" and margin.measure != "odds_ratio":
                 update = plain | {"dtype": "float64", "type": "continuous"}
+        elif field.name in measured and field.type != "binary":
+            # Its pre-treatment values stay as they are, so the column must still hold them.
+            whole = "int" in field.dtype and margin.family in (*COUNTS, "bernoulli")
+            update = plain | {"dtype": "float64", "type": "continuous"}
+            update |= {"dtype": "int64", "type": "integer"} if whole else {}
         elif margin.family in COUNTS:
             update = plain | {"dtype": "int64", "type": "integer"}
         elif margin.family != "bernoulli":
@@ -107,8 +111,7 @@ def _relative(
             raise RefusalError(
                 f"{treatment.name!r} is a dose, so `value` is one number: the effect of a unit."
             )
-        assert treatment.span is not None
-        reference, values = float(np.clip(0, *treatment.span)), [margin.value]
+        reference, values = treatment.untreated_code, [margin.value]
     else:
         others = range(1, len(treatment.levels))
         arms = (

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cohortsmith.errors import Faults, RefusalError, suggestion
 from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.private.fields import Declared, declare, lacking
@@ -17,6 +19,7 @@ from cohortsmith.model.private.timing import (
 from cohortsmith.model.study.fields import ColumnOptions
 from cohortsmith.model.study.preparation import check_whole, lay_out, resolved_study
 from cohortsmith.model.study.roles import Roles, assign_roles
+from cohortsmith.model.study.treatment_start import position_of
 from cohortsmith.settings import Settings
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.privacy import Domain, PrivacyRequest
@@ -83,6 +86,8 @@ def declare_study(
                     declared[time], study, settings.max_visits
                 )
     faults.raise_any()
+    if study.visit:
+        _refuse_pre_treatment(study, declared[study.visit].field, schedule, faults)
     condition = None
     if study.where is not None:
         with faults.at("body", "study", "where"):
@@ -99,6 +104,20 @@ def declare_study(
     kept = {name: each for name, each in declared.items() if name in used}
     resolved = resolved_study(study, layout)
     return Declaration(resolved, privacy, layout, kept, condition, periods, reads_outcomes)
+
+
+def _refuse_pre_treatment(
+    study: Study, visit: CohortField, schedule: list[float], faults: Faults
+) -> None:
+    cure = "Put each baseline value in a column of its own, and leave its visit out of `visits`."
+    with faults.at("body", "study", "treatment_starts"):
+        starts = study.treatment_starts
+        if starts is not None and position_of(starts, visit, np.array(schedule)):
+            raise RefusalError(f"A private fit cannot have visits before treatment starts. {cure}")
+    for name in set(study.modifiers) & set(study.outcomes):
+        message = f"In a private fit the outcome {name!r} cannot be a modifier too. {cure}"
+        faults.add(["body", "study", "modifiers"], message)
+    faults.raise_any()
 
 
 def _declare_columns(

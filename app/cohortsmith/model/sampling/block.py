@@ -54,7 +54,24 @@ class Block:
     def _recorded(self) -> Recorded:
         if not self._request.censoring:
             return Recorded.everything(self.course(None))
-        return self._population.simulator.observe(self.course(None), self._noise)
+        recorded = self._population.simulator.observe(self.course(None), self._noise)
+        if visits := self._layout.pre_treatment.visits:
+            recorded.attended[:visits], recorded.missing[:visits] = self._seen_before(), False
+        return recorded
+
+    def _seen_before(self) -> Tensor:
+        """[visits, subjects]: who has a row before treatment. No intervention changes that."""
+        before, names = self._layout.pre_treatment, self._layout.covariates
+        shares = torch.tensor(before.blank_rows)[:, None]
+        seen = self._noise.uniform("blank rows", before.visits) < shares
+        for each in before.measurements:
+            seen[each.visit] |= ~self._subjects.values[:, names.index(each.field.name)].isnan()
+        return seen
+
+    def _where_given(self, values: Tensor, treatment: int) -> Tensor:
+        """[visits, subjects], blank at the visits at which nobody is given this treatment."""
+        visits = [visit for visit, k in self._layout.untreated if k == treatment]
+        return values.index_fill(0, torch.tensor(visits), math.nan) if visits else values
 
     def _at_risk(self, arm: Arm) -> Tensor:
         """[visits, subjects]: the visits that come before any event."""
@@ -115,6 +132,7 @@ class Block:
         values = course_values(layout, field, self.course(None))
         if field.role == "treatment":
             field = self._regimes[None].output_field(field)
+            values = self._where_given(values, layout.treatments.index(field.name))
         if field.role == "outcome":
             values = values.masked_fill(
                 self._recorded.missing[..., layout.outcomes.index(field.name)], math.nan
@@ -169,4 +187,5 @@ class Block:
         shares = self.course(None).propensities
         assert shares is not None
         shown = self._at_risk(None) if self._layout.treatments[0] in self._layout.repeated else None
-        return pa.array(self._pick(shares[..., index], shown), from_pandas=True)
+        values = self._where_given(shares[..., index], 0)
+        return pa.array(self._pick(values, shown), from_pandas=True)

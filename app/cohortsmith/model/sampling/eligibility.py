@@ -35,10 +35,11 @@ class Eligibility:
         layout, given, at = population.layout, None, {}
         if request.given is not None:
             with faults.at(where, "given"):
-                operands = {field.name: field.operand for field in layout.of(layout.baseline)}
+                known = layout.at_baseline
+                operands = {name: field.operand for name, field in known.items()}
                 condition = compile_condition(request.given, operands, "a baseline covariate")
-                given = Formula(layout, condition)
-        modifiers = {field.name: field for field in layout.with_role("modifier")}
+                given = Formula(layout, condition, known)
+        modifiers = layout.modifiers
         for name, value in request.at.items():
             with faults.at(where, "at", name):
                 if name not in modifiers:
@@ -52,14 +53,15 @@ class Eligibility:
                         f"{name!r} holds whole numbers ({modifiers[name].dtype}), so it cannot be "
                         f"{value!r}."
                     )
-                at[layout.covariates.index(name)] = code
+                at[layout.covariates.index(modifiers[name].name)] = code
         return Eligibility(population, given, at)
 
     @property
     def covariates_named(self) -> list[str]:
         """Those that `given` selects on, other than modifiers."""
-        named = self.population.layout.of(self.given.compiled.columns) if self.given else []
-        return [field.name for field in named if field.role == "covariate"]
+        if (given := self.given) is None:
+            return []
+        return [name for name in given.compiled.columns if given.fields[name].role == "covariate"]
 
     @property
     def is_outside(self) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cohortsmith.errors import Faults, InvalidError, Location, RefusalError, suggestion
 from cohortsmith.frengression.simulation.course import Course
-from cohortsmith.model.formulas import Formula
+from cohortsmith.model.formulas import Formula, named
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.spec.queries import Intervention, Rule, Setting
 
@@ -62,7 +62,10 @@ class Regime:
                 values[index] = torch.full_like(course.end, setting[visit])
                 continue
             try:
-                values[index] = torch.tensor(_follow(setting, field, course, visit))
+                # An arm is chosen in the light of all that was measured before treatment.
+                once = field.name not in self.layout.repeated
+                when = self.layout.pre_treatment.visits if once else visit
+                values[index] = torch.tensor(_follow(setting, field, course, when))
             except RefusalError as refusal:
                 raise InvalidError.at(
                     "invalid_rule", [*self.loc, field.name], str(refusal)
@@ -101,6 +104,11 @@ def _check_values(setting: Setting, field: CohortField, layout: CohortLayout) ->
     visits = len(layout.schedule)
     if not isinstance(setting, list):
         return [field.encode_value(setting)] * visits
+    index = layout.treatments.index(field.name)
+    given = [visit for visit in range(visits) if (visit, index) not in layout.untreated]
+    if len(setting) == len(given):
+        # The other visits' values are never used.
+        setting = [setting[given.index(v) if v in given else 0] for v in range(visits)]
     if len(setting) != visits:
         raise RefusalError(
             f"This study has one time point, so {field.name!r} takes one value."
@@ -127,7 +135,7 @@ def _check_rule(setting: Rule, field: CohortField, layout: CohortLayout) -> Form
         if layout.visit is None and not layout.early
         else f"known before {field.name!r} is given"
     )
-    rule = Formula.check(setting.rule, layout, known, past, what)
+    rule = Formula.check(setting.rule, layout, named(known), past, what)
     if rule.compiled.sort == "truth" and len(field.levels or []) > 2:
         raise RefusalError(
             f"A condition chooses between two arms, but {field.name!r} has more. Make the rule "

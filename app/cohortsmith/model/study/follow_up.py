@@ -204,7 +204,7 @@ def cut_at_times(event_rows: EventRows, visit: CohortField, warnings: list[Notic
     ends, starts = time.encode(panel.frame[time.name]), panel.schedule[panel.visits]
     had_event = status.encode(panel.frame[status.name]) < event_rows.layout.causes
     _check_scales(panel, visit, time.name, ends, warnings)
-    after = ((starts > ends) | (had_event & (starts == ends))) & (panel.visits > 0)
+    after = ((starts > ends) | (had_event & (starts == ends))) & (panel.visits > 0) & (starts > 0)
     _warn_of_later_rows(panel, after & (panel.times > ends), warnings)
     panel = panel.keep(~after)
     ends = ends[~after]
@@ -213,7 +213,7 @@ def cut_at_times(event_rows: EventRows, visit: CohortField, warnings: list[Notic
     at_a_visit = panel.is_last & ~had_event & np.isin(ends, panel.schedule[1:])
     seen = bool(2 * (starts == ends)[at_a_visit].sum() > at_a_visit.sum())
     if not seen:
-        panel = panel.keep((starts < ends) | (panel.visits == 0))
+        panel = panel.keep((starts < ends) | (panel.visits == 0) | (starts <= 0))
     return EventRows(
         panel, event_rows.fields, event_rows.layout.model_copy(update={"seen_at_censoring": seen})
     )
@@ -228,10 +228,6 @@ def _check_scales(
     )
     if visit.levels:
         raise RefusalError(f"{cure} It holds labels; name a column of times.")
-    if len(panel.schedule) > 1 and panel.schedule[1] <= 0:
-        raise RefusalError(
-            f"{cure} Two visits come before follow-up starts; leave one out with `where`."
-        )
     late = panel.is_last & (panel.times > ends)
     if late.sum() > _MOST_SEEN_AFTER * panel.count:
         raise RefusalError(

@@ -86,6 +86,13 @@ class Panel:
     def filled(self, names: list[str]) -> "Panel":
         return replace(self, frame=self.frame.with_columns(map(self.first_values, set(names))))
 
+    def carried(self, names: list[str]) -> pl.DataFrame:
+        """The frame, in which these columns' blanks hold the subject's last value, or the next."""
+        if not (gappy := [name for name in names if self.frame[name].has_nulls()]):
+            return self.frame
+        nearest = pl.col(gappy).forward_fill().backward_fill().over(pl.lit(pl.Series(self.keys)))
+        return self.frame.with_columns(nearest)
+
     def rows_named(self, rows: Flags) -> str:
         numbers = sorted(self.numbers[rows].tolist())
         return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 6)}"

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.study.fields import ColumnOptions, has_reference, resolve_field
 from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.pre_treatment import FEWEST_AT_A_VISIT
 from cohortsmith.model.study.roles import assign_roles
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader, Selection, select_rows
+from cohortsmith.model.study.treatment_start import resolved_start, with_treatment_start
 from cohortsmith.model.study.warnings import event_warnings, modifier_warnings, outcome_warnings
 from cohortsmith.settings import Settings
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
 
 MOST_FEATURES = 1000  # stored weights grow as its square
-_FEWEST_AT_A_VISIT = 5  # fewer values would be replayed
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,30 @@ class PreparedStudy:
 
 
 def prepare_study(
-    study: Study, training: Training, columns: Sequence[Column], load: Loader, settings: Settings
+    study: Study,
+    training: Training,
+    columns: Sequence[Column],
+    load: Loader,
+    settings: Settings,
+    stored: CohortLayout | None = None,
 ) -> PreparedStudy:
-    """`load` reads the named columns. Raises with every fault that can be found."""
+    """`load` reads the named columns. Raises with every fault that can be found.
+
+    For a version's own rows, give its `stored` layout: nothing is then assumed anew.
+    """
     faults, warnings = Faults("invalid_study"), list[Notice]()
     known = {column.name: column for column in columns}
     roles = assign_roles(study, known, faults)
-    selection = select_rows(study, known, roles, load, settings.max_visits, faults, warnings)
+    selection = select_rows(
+        study,
+        known,
+        roles,
+        load,
+        settings.max_visits,
+        faults,
+        warnings,
+        keeps_untreated=stored is None or bool(stored.untreated),
+    )
     panel, fields = selection.panel, []
     for name in panel.frame.columns:
         role, loc = roles[name]
@@ -48,19 +65,22 @@ def prepare_study(
             fields += [field for field in selection.fields if field.name == name]
             continue
         by_visit = name in selection.varying or role == "outcome"
+        role = "covariate" if by_visit and role == "modifier" else role
         series = panel.frame[name] if by_visit else panel.frame[name].filter(panel.is_first)
         options = ColumnOptions.of(study, name, settings.max_levels)
         with faults.at("body", "study", *loc):
             fields.append(resolve_field(known[name], series, role, options, warnings))
     faults.raise_any()
     layout = _lay_out_rows(study, fields, selection, warnings)
+    if study.visit is not None:
+        layout = with_treatment_start(study, layout, panel, stored, faults, warnings)
     check_whole(layout, training, faults)
-    _check_arms_have_outcomes(layout, panel.frame, faults)
+    _check_arms_have_outcomes(layout, panel, faults)
     faults.raise_any()
     warnings += [
         *outcome_warnings(layout, panel),
         *event_warnings(layout, panel),
-        *modifier_warnings(layout, panel.frame),
+        *modifier_warnings(layout, panel),
     ]
     return PreparedStudy(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
 
@@ -74,16 +94,17 @@ def lay_out(
         fixed = [name for name in study.covariates if name not in varying]
         baseline = [] if study.early_treatments and study.visit is None else fixed
     modelled = {field.name for field in fields if field.role == "covariate"}
-    others = [name for name in study.covariates if name in modelled]
+    others = [name for name in _with_modifiers(study.covariates, study) if name in modelled]
     later = [z for z in others if z in varying or (study.early_treatments and z not in baseline)]
-    first = [*study.modifiers, *(name for name in others if name not in later)]
+    modifiers = [name for name in _with_modifiers([], study) if name not in varying]
+    first = [*modifiers, *(name for name in others if name not in later)]
     return CohortLayout(
         fields=fields,
         covariates=first,
         visit_covariates=later,
         treatments=study.treatments,
         outcomes=study.outcomes,
-        baseline=_with_modifiers(baseline, study),
+        baseline=[name for name in _with_modifiers(baseline, study) if name not in varying],
         early=study.early_treatments,
         repeated=[name for name in (*later, *study.treatments) if name in varying],
         visit=study.visit,
@@ -96,7 +117,7 @@ def _lay_out_rows(
 ) -> CohortLayout:
     by_name, panel = {field.name: field for field in fields}, selection.panel
     arms = [by_name[name] for name in study.treatments if by_name[name].levels]
-    codes = [field.encode(panel.frame[field.name]) for field in arms]
+    codes = [np.nan_to_num(field.encode(panel.frame[field.name])) for field in arms]
     if len(arms) < len(study.treatments):
         # A dose-response curve may leave the range that a narrow integer holds.
         for field in map(by_name.__getitem__, study.outcomes):
@@ -114,6 +135,7 @@ def _lay_out_rows(
         schedule=panel.schedule.tolist(),
         measured=[_measured(panel, name, warnings) for name in study.outcomes],
         event=selection.event,
+        untreated=selection.untreated,
     )
 
 
@@ -122,7 +144,7 @@ def _never_given(treatments: list[CohortField], panel: Panel) -> list[tuple[int,
     attended = np.flatnonzero(np.bincount(panel.visits) >= FEWEST_SUBJECTS).tolist()
     found = []
     for index, field in enumerate(treatments):
-        given = field.encode(panel.frame[field.name])
+        given = np.nan_to_num(field.encode(panel.frame[field.name]))  # a blank is the reference
         for code in field.codes or []:
             had = set(panel.visits[given == code].tolist())
             found += [(visit, index, code) for visit in attended if visit not in had]
@@ -132,10 +154,10 @@ def _never_given(treatments: list[CohortField], panel: Panel) -> list[tuple[int,
 def _measured(panel: Panel, name: str, warnings: list[Notice]) -> list[bool]:
     present = panel.frame[name].is_not_null().to_numpy()
     counts = np.bincount(panel.visits[present], minlength=len(panel.schedule))
-    enough = counts >= min(_FEWEST_AT_A_VISIT, counts.max())
+    enough = counts >= min(FEWEST_AT_A_VISIT, counts.max())
     if (rare := panel.schedule[(counts > 0) & ~enough]).size:
         detail = (
-            f"Fewer than {_FEWEST_AT_A_VISIT} subjects have {name!r} at visit(s) "
+            f"Fewer than {FEWEST_AT_A_VISIT} subjects have {name!r} at visit(s) "
             f"{listing(rare.tolist())}, so it is left out there."
         )
         warnings.append(Notice(code="outcome_rarely_measured", detail=detail))
@@ -144,7 +166,8 @@ def _measured(panel: Panel, name: str, warnings: list[Notice]) -> list[bool]:
 
 def _with_modifiers(names: list[str], study: Study) -> list[str]:
     """A modifier is a baseline covariate, whether or not the study lists it as one."""
-    return list(dict.fromkeys([*names, *study.modifiers]))
+    modifiers = (name for name in study.modifiers if name not in study.outcomes)
+    return list(dict.fromkeys([*names, *modifiers]))
 
 
 def check_whole(layout: CohortLayout, training: Training, faults: Faults) -> None:
@@ -174,7 +197,8 @@ def check_whole(layout: CohortLayout, training: Training, faults: Faults) -> Non
             )
 
 
-def _check_arms_have_outcomes(layout: CohortLayout, frame: pl.DataFrame, faults: Faults) -> None:
+def _check_arms_have_outcomes(layout: CohortLayout, panel: Panel, faults: Faults) -> None:
+    frame = panel.carried(layout.treatments).filter(panel.visits >= layout.pre_treatment.visits)
     for position, name in enumerate(layout.outcomes):
         seen = frame[layout.treatments].filter(frame[name].is_not_null())
         for field in layout.with_role("treatment"):
@@ -195,6 +219,7 @@ def resolved_study(study: Study, layout: CohortLayout) -> Study:
     return study.model_copy(
         update={
             "event": event,
+            "treatment_starts": resolved_start(study, layout),
             "covariates": _with_modifiers(study.covariates, study),
             "baseline": layout.baseline,
             "reference": {field.name: field.levels[0] for field in referenced if field.levels},

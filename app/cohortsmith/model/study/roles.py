@@ -34,6 +34,8 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
             faults.add(["body", "study", *loc], message)
         elif name not in roles:
             roles[name] = role, loc
+        elif study.visit and (roles[name][0], role) == ("outcome", "modifier"):
+            pass  # its value before treatment is the modifier
         elif (roles[name][0], role) != ("modifier", "covariate"):
             message = f"{name!r} is already named in `{roles[name][1][0]}`. Name it once."
             faults.add(["body", "study", *loc], message)
@@ -61,5 +63,7 @@ def _check_subsets(study: Study, faults: Faults) -> None:
         fault("outcomes", "Name at least one of `outcomes`, or an `event`.")
     if study.visit is not None and study.subject is None:
         fault("subject", "A study with a `visit` needs a `subject`. Name the id column.")
+    if study.treatment_starts is not None and study.visit is None:
+        fault("treatment_starts", "`treatment_starts` is one of a study's visits. Name a `visit`.")
     if study.visits is not None and study.visit is None and not (study.event and study.event.time):
         fault("visits", "`visits` is a schedule for a `visit` or an event's `time`. Name one.")

@@ -1,5 +1,8 @@
 """Puts each row of a study with visits at a place in one schedule."""
 
+import re
+from contextlib import suppress
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -8,11 +11,23 @@ from cohortsmith.errors import Notice, RefusalError
 from cohortsmith.model.layout import CohortField, Numbers
 from cohortsmith.model.study.fields import ordered_levels
 from cohortsmith.spec.base import Level
-from cohortsmith.tables.columns import Column
+from cohortsmith.tables.columns import Column, sorted_levels
 
 # Of the visits between a subject's first and last, fewer than this are kept only if times wander.
 _LEAST_KEPT = 0.5
 _ALWAYS_A_SCHEDULE = 8  # so few distinct times were planned, however sparse
+_SCREENING = re.compile(r"(?<![a-z])(pre.?)?screen(ing)?(?![a-z])", re.I)
+_BASELINE = re.compile(r"(?<![a-z])base.?line(?![a-z])|^bl$", re.I)
+_LATER = re.compile(r"(?<![a-z])(post|after|from|since)", re.I)
+_ZERO_OR_LESS = re.compile(r"[a-z_ ]*(0+|(?<![a-z])-[0-9]+)[a-z ]*", re.I)
+
+
+def is_before_treatment(label: Level) -> bool:
+    """Whether a visit is at time 0 or less, or is called screening or baseline."""
+    if not isinstance(label, str):
+        return label <= 0
+    named = _SCREENING.search(label) or _BASELINE.search(label) or _ZERO_OR_LESS.fullmatch(label)
+    return bool(named) and not _LATER.search(label)
 
 
 def is_well_past(schedule: Numbers, times: Numbers) -> NDArray[np.bool_]:
@@ -37,11 +52,28 @@ def visit_field(column: Column, series: pl.Series, order: list[Level] | None) ->
             "subject's start."
         )
     if not series.dtype.is_numeric():
+        if order is None and not column.ordered and series.dtype == pl.String:
+            order = _from_baseline(column, series)
         field.type, field.levels = "ordinal", ordered_levels(column, series, order)
         field.order, field.codes = field.levels, [k + 1.0 for k in range(len(field.levels))]
     elif "int" in column.dtype:
         field.type = "integer"
     return field
+
+
+def _from_baseline(column: Column, series: pl.Series) -> list[Level] | None:
+    """Screening, baseline, then the other labels, if their own order is evident."""
+    labels = [str(label) for label in sorted_levels(series)]
+    early = [label for label in labels if is_before_treatment(label)]
+    screening = [label for label in early if _SCREENING.search(label)]
+    baseline = [label for label in early if _BASELINE.search(label) and label not in screening]
+    rest = series.filter(~series.is_in([*screening, *baseline]))
+    if (screening or baseline) and len(screening) < 2 and len(baseline) < 2:
+        with suppress(RefusalError):  # the whole column's refusal says what to do
+            later = ordered_levels(column, rest, None) if rest.n_unique() > 1 else [*rest.unique()]
+            if not any(map(is_before_treatment, later)):
+                return [*screening, *baseline, *later]
+    return None
 
 
 def choose_schedule(

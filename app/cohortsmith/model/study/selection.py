@@ -11,6 +11,7 @@ from cohortsmith.model.layout import CohortField, EventLayout
 from cohortsmith.model.study.follow_up import cut_at_times, end_at_visits, read_events
 from cohortsmith.model.study.panel import Panel, arrange_visits, one_row_a_visit, within_schedule
 from cohortsmith.model.study.roles import Roles
+from cohortsmith.model.study.untreated import untreated_times
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
@@ -23,13 +24,17 @@ Loader = Callable[[Sequence[str]], pl.DataFrame]
 
 @dataclass(frozen=True)
 class Selection:
-    """`fields` are those of the visit and the event. `dropped` counts subjects."""
+    """`fields` are those of the visit and the event. `dropped` counts subjects.
+
+    `untreated` lists each (visit, treatment) that is blank for everyone.
+    """
 
     panel: Panel
     varying: set[str]
     fields: list[CohortField]
     event: EventLayout | None
     dropped: int
+    untreated: list[tuple[int, int]]
 
 
 def select_rows(
@@ -40,6 +45,8 @@ def select_rows(
     most_visits: int,
     faults: Faults,
     warnings: list[Notice],
+    *,
+    keeps_untreated: bool,
 ) -> Selection:
     frame = load([name for name in known if name in roles])
     panel = Panel.of_single_rows(frame, np.arange(1, frame.height + 1))
@@ -60,7 +67,10 @@ def select_rows(
     elif study.subject in roles:
         with faults.at("body", "study", "subject"):
             _refuse_repeats(panel, str(study.subject))
-    varying = _find_varying(panel, study, roles, faults)
+    blank = (
+        untreated_times(panel, study, FEWEST_SUBJECTS) if study.visit and keeps_untreated else {}
+    )
+    varying = _find_varying(panel, study, roles, blank, faults)
     panel = panel.filled(
         [
             name
@@ -77,7 +87,9 @@ def select_rows(
         if study.event.time is None:
             event_rows = end_at_visits(event_rows)
         panel, event, fields = event_rows.panel, event_rows.layout, [*fields, *event_rows.fields]
-    panel = _with_treatments(panel, [x for x in study.treatments if x in roles], study, warnings)
+    treatments = [x for x in study.treatments if x in roles]
+    repeated = {name: times for name, times in blank.items() if name in varying}
+    panel = _with_treatments(panel, treatments, repeated, study, warnings)
     if study.visit is not None and panel.count:
         panel = one_row_a_visit(panel, study.visit, warnings).without_empty_visits()
     if roles:
@@ -89,7 +101,12 @@ def select_rows(
             "it out with `where`, or give a schedule in `visits`."
         )
         faults.add(["body", "study", "visit"], message)
-    return Selection(panel, varying, fields, event, uploaded - panel.count)
+    untreated = [
+        (int(visit), index)
+        for index, name in enumerate(study.treatments)
+        for visit in np.flatnonzero(np.isin(panel.schedule, blank.get(name, [])))
+    ]
+    return Selection(panel, varying, fields, event, uploaded - panel.count, untreated)
 
 
 def _selected(study: Study, known: dict[str, Column], load: Loader, rows: int) -> np.ndarray:
@@ -123,21 +140,25 @@ def _refuse_repeats(panel: Panel, name: str) -> None:
         )
 
 
-def _find_varying(panel: Panel, study: Study, roles: Roles, faults: Faults) -> set[str]:
+def _find_varying(
+    panel: Panel, study: Study, roles: Roles, blank: dict[str, list[float]], faults: Faults
+) -> set[str]:
     if study.visit is None:
         return set()
     varying = set()
     for name in dict.fromkeys([*study.modifiers, *study.covariates, *study.treatments]):
         if (changes := panel.changes(name)).any():
             varying.add(name)
-            if name in study.modifiers or name in (study.baseline or []):
-                key = "modifiers" if name in study.modifiers else "baseline"
+            if name in (study.baseline or []) and name not in study.modifiers:
                 message = (
-                    f"{name!r} is in `{key}`, but varies within a subject: "
-                    f"{panel.rows_named(changes)}. Mend those, or take it out of `{key}`."
+                    f"{name!r} is in `baseline`, but varies within a subject: "
+                    f"{panel.rows_named(changes)}. Mend those, or take it out of `baseline`."
                 )
-                faults.add(["body", "study", key], message)
-        elif name in study.treatments and _is_recorded_late(panel, name):
+                faults.add(["body", "study", "baseline"], message)
+        elif name in study.treatments:
+            due = ~np.isin(panel.schedule[panel.visits], blank.get(name, []))
+            if not _is_recorded_late(panel.keep(due), name):
+                continue
             message = (
                 f"The treatment {name!r} is blank at most subjects' first visit, and given later. "
                 "Fill in what they had until then, such as 0 or 'none'."
@@ -170,9 +191,16 @@ def _is_recorded_late(panel: Panel, name: str) -> bool:
     return bool(2 * (present & panel.is_first).sum() < len(np.unique(panel.keys[present])))
 
 
-def _with_treatments(panel: Panel, names: list[str], study: Study, warnings: list[Notice]) -> Panel:
+def _with_treatments(
+    panel: Panel,
+    names: list[str],
+    blank: dict[str, list[float]],
+    study: Study,
+    warnings: list[Notice],
+) -> Panel:
     for name in names:
-        if (absent := panel.frame[name].is_null().to_numpy()).any():
+        due = ~np.isin(panel.schedule[panel.visits], blank.get(name, []))
+        if (absent := panel.frame[name].is_null().to_numpy() & due).any():
             unit = "subject(s)" if study.visit is None else "row(s)"
             detail = (
                 f"{absent.sum()} {unit} have no value of the treatment {name!r}, and were dropped."

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.grid import Grid, find_grid
-from cohortsmith.frengression.data.plan import VisitPlan
+from cohortsmith.frengression.data.plan import Step, VisitPlan
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData, attendance_states
 from cohortsmith.frengression.data.variable import Kind
 from cohortsmith.frengression.survival.fit import choose_bounds
@@ -37,7 +37,23 @@ def plan_of(layout: CohortLayout, periods: int) -> VisitPlan:
         len(layout.outcomes),
         tuple(k for k, name in enumerate(layout.treatments) if name in layout.early),
         tuple(k for k, name in enumerate(layout.treatments) if name in layout.repeated),
+        tuple(
+            (each.visit, *_place(layout, each.column), layout.covariates.index(each.field.name))
+            for each in layout.pre_treatment.measurements
+        ),
+        tuple(
+            (visit, k, layout.by_name[layout.treatments[k]].untreated_code)
+            for visit, k in layout.untreated
+            if layout.treatments[k] in layout.repeated
+        ),
+        layout.first_period,
     )
+
+
+def _place(layout: CohortLayout, name: str) -> tuple[Step, int]:
+    if name in layout.outcomes:
+        return "outcomes", layout.outcomes.index(name)
+    return "covariates", layout.visit_covariates.index(name)
 
 
 def assemble(
@@ -55,9 +71,10 @@ def assemble(
         return tables.permute(1, 2, 0)
 
     measured = torch.tensor(layout.measured, dtype=torch.bool).view(-1, len(layout.schedule)).T
+    measured[: layout.pre_treatment.visits] = False
     return TrainingData(
         plan=plan_of(layout, len(follow_up.bounds) - 1 if follow_up else 0),
-        modifiers=len(layout.with_role("modifier")),
+        modifiers=len(layout.modifiers),
         baseline=values(layout.covariates, 1)[0],
         baseline_kinds=tuple(map(kind_of, layout.of(layout.covariates))),
         covariates=values(layout.visit_covariates),
@@ -78,11 +95,23 @@ def assemble(
 def training_data(prepared: PreparedStudy) -> TrainingData:
     layout, panel = prepared.layout, prepared.panel
 
-    def column(name: str, by_visit: bool) -> Tensor:
-        values = layout.by_name[name].encode(panel.frame[name])
-        return torch.from_numpy(panel.spread(values) if by_visit else values[panel.is_first])
+    measurements = {each.field.name: each for each in layout.pre_treatment.measurements}
+    before, attended = layout.pre_treatment.visits, _attended(layout, panel)
 
-    attended = torch.from_numpy(~np.isnan(panel.spread(panel.times)))
+    def column(name: str, by_visit: bool) -> Tensor:
+        field = layout.by_name[name]
+        if measurement := measurements.get(name):
+            values = field.encode(panel.frame[measurement.column])
+            return torch.from_numpy(panel.spread(values)[measurement.visit])
+        values = field.encode(panel.frame[name])
+        if not by_visit:
+            return torch.from_numpy(values[panel.is_first])
+        table = torch.from_numpy(panel.spread(values))
+        if field.role != "treatment":
+            table[:before] = math.nan  # the baseline holds them
+            return table
+        return table.masked_fill(table.isnan() & attended, field.untreated_code)
+
     follow_up, at_risk = None, torch.ones_like(attended)
     if event := layout.event:
         follow_up = _follow_up(layout, panel, prepared.study.visits)
@@ -91,6 +120,15 @@ def training_data(prepared: PreparedStudy) -> TrainingData:
             # The row of an indicator's event may have been left out, which is no dropout.
             at_risk &= follow_up.status >= follow_up.causes
     return assemble(layout, column, attendance_states(attended, at_risk), follow_up)
+
+
+def _attended(layout: CohortLayout, panel: Panel) -> Tensor:
+    """Before treatment, a missed visit is only missing covariates, unless it gives a dose."""
+    attended = torch.from_numpy(~np.isnan(panel.spread(panel.times)))
+    repeated = [k for k, name in enumerate(layout.treatments) if name in layout.repeated]
+    for visit in range(layout.pre_treatment.visits):
+        attended[visit] |= all((visit, k) in layout.untreated for k in repeated)
+    return attended
 
 
 def _follow_up(layout: CohortLayout, panel: Panel, schedule: list[float] | None) -> FollowUp:
@@ -117,6 +155,7 @@ def _follow_up(layout: CohortLayout, panel: Panel, schedule: list[float] | None)
     else:
         starts = to_ticks(marks if layout.visit else times.new_tensor(schedule), grid)
         bounds = period_bounds(starts, float(end.max()))
+        bounds = torch.cat([bounds.new_zeros(layout.first_period), bounds])
     return FollowUp(
         bounds[first.clamp(max=len(bounds) - 1)], end, status, event.causes, reasons, bounds, grid
     )

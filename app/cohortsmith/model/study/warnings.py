@@ -4,18 +4,17 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-import polars as pl
 
 from cohortsmith.errors import Notice
 from cohortsmith.model.layout import CohortLayout, Numbers
-from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.panel import Flags, Panel
 
 _FEW_EVENTS = 5  # the usual limit of the normal approximation
 _DOMINANT_SHARE = 0.5  # one subject then outweighs all the rest
 
 
 def outcome_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
-    frame, unit = panel.frame, "row(s)" if layout.visit else "subject(s)"
+    frame, unit = panel.carried(layout.treatments), "row(s)" if layout.visit else "subject(s)"
     arms = [x.encode(frame[x.name]) for x in layout.with_role("treatment") if x.levels]
     for field in layout.with_role("outcome"):
         name, values = field.name, field.encode(frame[field.name])
@@ -43,17 +42,16 @@ def outcome_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
 def event_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
     if layout.event is None:
         return
-    name, frame = layout.event.status, panel.frame.filter(panel.is_last)
+    name, frame = layout.event.status, panel.carried(layout.treatments).filter(panel.is_last)
     had_event = layout.by_name[name].encode(frame[name]) == 0
     arms = [x.encode(frame[x.name]) for x in layout.with_role("treatment") if x.levels]
-    groups = [arm == code for arm in arms or [np.zeros(len(frame))] for code in np.unique(arm)]
-    if min(had_event[group].sum() for group in groups) < _FEW_EVENTS:
+    if min(had_event[group].sum() for group in _groups(arms, len(frame))) < _FEW_EVENTS:
         detail = (
             f"In some arm, fewer than {_FEW_EVENTS} subjects have the event in {name!r}, so "
             "intervals may be too narrow."
         )
         yield Notice(code="few_events", detail=detail)
-    if late := int((panel.visits[panel.is_first] > 0).sum()):
+    if late := int((panel.visits[panel.is_first] > layout.first_period).sum()):
         detail = (
             f"{late} subject(s) lack the first visit. They count as at risk from the first that "
             "they have."
@@ -61,14 +59,17 @@ def event_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
         yield Notice(code="late_entry", detail=detail)
 
 
-def modifier_warnings(layout: CohortLayout, frame: pl.DataFrame) -> Iterator[Notice]:
-    for modifier in layout.with_role("modifier"):
-        codes = modifier.encode(frame[modifier.name])
+def modifier_warnings(layout: CohortLayout, panel: Panel) -> Iterator[Notice]:
+    frame = panel.frame
+    for name, modifier in layout.modifiers.items():
+        codes = modifier.encode(frame[name])
+        if measurement := layout.pre_treatment.latest.get(name):
+            codes = panel.spread(codes)[measurement.visit, panel.subjects]
         for code, field in product(modifier.codes or [], layout.with_role("treatment")):
             counts = field.count_levels(frame[field.name].filter(codes == code))
             if field.levels and counts.min() == 0:
                 detail = (
-                    f"Nobody whose {modifier.name!r} is {modifier.label(code)!r} is in arm "
+                    f"Nobody whose {name!r} is {modifier.label(code)!r} is in arm "
                     f"{field.levels[int(counts.argmin())]!r} of {field.name!r}, so the effect "
                     "there is extrapolated."
                 )
@@ -76,8 +77,13 @@ def modifier_warnings(layout: CohortLayout, frame: pl.DataFrame) -> Iterator[Not
                 break
 
 
+def _groups(arms: list[Numbers], rows: int) -> list[Flags]:
+    arms = arms or [np.zeros(rows)]
+    return [arm == code for arm in arms for code in np.unique(arm[~np.isnan(arm)])]
+
+
 def _rarest_cell(values: Numbers, arms: list[Numbers]) -> int:
-    groups = [arm == code for arm in arms or [np.zeros(len(values))] for code in np.unique(arm)]
+    groups = _groups(arms, len(values))
     return min(int((values[group] == level).sum()) for group in groups for level in (0, 1))
 
 
