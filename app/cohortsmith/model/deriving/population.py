@@ -13,6 +13,7 @@ from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import fit_baseline
+from cohortsmith.model.deriving.population_visits import completed, measurements_in, with_fields
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import note_listed_values
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
@@ -48,23 +49,35 @@ def read_population(model: FittedModel, columns: Sequence[Column], load: Loader)
         faults.add(
             loc, "This model has no baseline covariates, so it has no population to replace."
         )
-    for name in layout.covariates:
+    sources = {each.field.name: each.column for each in layout.pre_treatment.measurements}
+    fixed = [name for name in layout.covariates if name not in sources]
+    for name in fixed:
         if name not in known:
             faults.add(loc, f"The dataset lacks the covariate {name!r}. {suggestion(name, known)}")
     faults.raise_any()
     ids = [field.name for field in layout.with_role("subject") if field.name in known]
-    frame = load([*ids, *layout.covariates])
+    repeated = {layout.visit, *sources.values()} if sources else set()
+    frame = load([*ids, *fixed, *(name for name in known if name in repeated)])
+    frame = frame.select(*ids, *fixed, *measurements_in(layout, frame, ids))
+    absent = [z for z in layout.of(list(sources)) if z.name not in frame.columns]
+    absent = [z for z in absent if z.type != "constant"]
+    for field in absent:
+        # Modifiers are drawn first, so they cannot be drawn given the others.
+        if field.role == "modifier" or frame.width == len(ids):
+            faults.add(loc, f"The dataset lacks the pre-treatment measurement {field.name!r}.")
+    faults.raise_any()
     if ids and not frame[ids[0]].has_nulls():
         frame = frame.group_by(ids, maintain_order=True).agg(pl.all().drop_nulls().first())
     if frame.height < FEWEST_SUBJECTS:
         faults.add(
             loc, f"The dataset has {frame.height} subjects; a population needs {FEWEST_SUBJECTS}."
         )
-    fields, values, beyond = {}, [], []
-    for field in layout.of(layout.covariates):
+    fields, values, beyond = {}, {}, []
+    for field in layout.of([name for name in layout.covariates if name in frame.columns]):
         with faults.at(*loc):
-            fields[field.name], column = _encode(field, known[field.name], frame[field.name])
-            values.append(column)
+            source = known[sources.get(field.name, field.name)]
+            fields[field.name], column = _encode(field, source, frame[field.name])
+            values[layout.covariates.index(field.name)] = column
             if (
                 field.span
                 and ((column < field.span[0]) | (column > field.span[1])).mean() > _MOST_BEYOND
@@ -80,7 +93,7 @@ def read_population(model: FittedModel, columns: Sequence[Column], load: Loader)
     complete = [
         name
         for name, variable in zip(layout.covariates, fitted, strict=True)
-        if not variable.atoms.isnan().any()
+        if not variable.atoms.isnan().any() and name in frame.columns
     ]
     if gappy := [name for name in complete if frame[name].has_nulls()]:
         detail = (
@@ -88,10 +101,14 @@ def read_population(model: FittedModel, columns: Sequence[Column], load: Loader)
             "Those are treated as usual values."
         )
         warnings.append(Notice(code="population_outside", detail=detail))
-    changed = CohortLayout(
-        **(dict(layout) | {"fields": [fields.get(f.name, f) for f in layout.fields]})
-    )
-    return PopulationTable(changed, np.stack(values, 1), warnings)
+    if absent:
+        detail = (
+            f"The dataset lacks {listing([z.name for z in absent])}, from before treatment. Each "
+            "new subject's is drawn as fitted, given their other covariates."
+        )
+        warnings.append(Notice(code="population_outside", detail=detail))
+    table = completed(model.fitted.baseline, values, frame.height)
+    return PopulationTable(with_fields(layout, fields), table, warnings)
 
 
 def _encode(field: CohortField, column: Column, series: pl.Series) -> tuple[CohortField, Numbers]:
