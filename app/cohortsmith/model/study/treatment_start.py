@@ -66,6 +66,8 @@ class _Start:
         visits, cause = blank, "Nobody has a treatment until then."
         early = _leading([is_before_treatment(self._visit.label(t)) for t in layout.schedule])
         is_arm = not set(layout.treatments) & set(layout.repeated)
+        if is_arm and blank > max(1, early):
+            return 0  # the arm may only have been written down late
         matters = layout.outcomes or layout.repeated or layout.first_period
         if is_arm and blank < early < count and matters and not self._obstacle(early):
             if differing := differing_columns(layout, self.panel, range(blank, early)):
@@ -91,8 +93,10 @@ class _Start:
     def conflicts(self, visits: int) -> Iterator[tuple[str, str]]:
         """What the study asks for that needs more of them, and the field at fault."""
         layout, panel = self.layout, self.panel
-        for name in () if visits else self.study.modifiers:
-            if name in layout.repeated or name in layout.outcomes:
+        for name in sorted({*self.study.modifiers} & {*layout.repeated, *layout.outcomes}):
+            # A few changes in a fixed column are slips, unless the study says otherwise.
+            slips = len(set(panel.keys[panel.changes(name)])) < FEWEST_AT_A_VISIT
+            if not visits or (slips and self.study.treatment_starts is None):
                 message = (
                     f"{name!r} is in `modifiers`, but varies within a subject: "
                     f"{panel.rows_named(panel.changes(name))}. Mend those, or take it out of "
