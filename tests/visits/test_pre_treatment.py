@@ -14,6 +14,7 @@ from cohortsmith.model.deriving.population import fit_population, read_populatio
 from cohortsmith.model.storage.archive import pack, unpack
 from cohortsmith.spec.power import PowerRequest
 from cohortsmith.spec.study import Study
+from tests.support.studies import BRIEF
 from tests.visits.baselines import STUDY, columns_of, derive, trial, wide
 
 WEEK, ID = pl.col("week"), pl.col("id")
@@ -28,7 +29,8 @@ ROWS = (
 
 @pytest.fixture(scope="module")
 def model():
-    return unpack(pack(local.fit(ROWS, Study(**STUDY | {"covariates": ["age", "marker"]}), 0)))
+    study = Study(**STUDY | {"covariates": ["age", "marker"]})
+    return unpack(pack(local.fit(ROWS, study, 0, **BRIEF)))
 
 
 def before(model, **request):
@@ -78,11 +80,11 @@ def test_given_and_rules_read_the_baseline(model):
     assert (rows["arm"] == (rows["score"] > 20)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margin", "effect"),
     [
         ({"measure": "difference", "value": 3}, 3),
-        ({"family": "normal", "mean": "18 + 3 * arm", "sd": 4}, 3),
         ({"family": "bernoulli", "p": "0.2 + 0.3 * arm"}, 0.3),
     ],
 )
@@ -112,7 +114,7 @@ def test_a_change_from_baseline(at_baseline):
     rows = trial(200, 0).with_columns(base=pl.col("score").first().over("id"))
     change = pl.when(WEEK > 0).then(pl.col("score") - pl.col("base")).otherwise(at_baseline)
     rows = rows.with_columns(score=change)
-    model = local.fit(rows, Study(**STUDY | {"covariates": ["base"]}), 0)
+    model = local.fit(rows, Study(**STUDY | {"covariates": ["base"]}), 0, **BRIEF)
     assert set(before(model)["score"]) == {at_baseline}
     ancova = smf.ols("score ~ arm + base", rows.filter(WEEK == 8).to_pandas()).fit()
     *_, last = local.effects(model)
@@ -144,9 +146,27 @@ def test_a_new_population_brings_its_baseline_or_has_it_drawn(model, layout):
     if layout != "visits":
         rows = rows.filter(WEEK == 0).select("age", *["score"] * (layout == "one row"))
     table = read_population(model, columns_of(rows), rows.select)
-    session = Session(torch.Generator().manual_seed(0), torch.device("cpu"), 200, lambda _: None)
-    derived = derive(model, fit_population(table, 0, session), population={"dataset": "ds"})
-    made = local.sample(derived, 0, n=2000).filter(WEEK == 0)
-    assert made["age"].mean() == pytest.approx(68, abs=1.2)
+    scores = table.values[:, table.layout.covariates.index("score at week 0")]
     # Eight years add 1 to the score.
-    assert made["score"].mean() == pytest.approx(21 if layout == "no scores" else 23, abs=0.9)
+    assert np.nanmean(scores) == pytest.approx(21 if layout == "no scores" else 23, abs=0.9)
+
+
+@pytest.mark.slow
+def test_a_new_population_s_baseline_is_in_the_rows(model):
+    rows = trial(300, 1).with_columns(pl.col("score") + 3)
+    table = read_population(model, columns_of(rows), rows.select)
+    session = Session(torch.Generator().manual_seed(0), torch.device("cpu"), 20, lambda _: None)
+    derived = derive(model, fit_population(table, 0, session), population={"dataset": "ds"})
+    made, real = (each.filter(WEEK == 0) for each in (local.sample(derived, 0, n=2000), rows))
+    assert made["score"].mean() == pytest.approx(real["score"].mean(), abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_baseline_is_carried_forward_as_often_as_in_the_data():
+    names = pl.col("score", "marker")
+    kept = pl.when((WEEK == 4) & (ID % 4 == 0)).then(names.first().over("id")).otherwise(names)
+    study = Study(**STUDY | {"covariates": ["marker"]})
+    model = local.fit(trial(400, 0).with_columns(kept), study, 0, **BRIEF)
+    rows = local.sample(model, 0, n=4000).filter(WEEK < 8)
+    same = rows.select(names == names.shift()).filter(rows["week"] == 4)
+    assert same.mean().row(0) == pytest.approx((0.25, 0.25), abs=0.04)

@@ -6,6 +6,7 @@ import pytest
 
 from bench import local
 from cohortsmith.spec.study import Study
+from tests.support.studies import BRIEF
 from tests.visits.baselines import STUDY, derive, trial
 
 WEEK, END = pl.col("week"), 12
@@ -30,7 +31,7 @@ def test_the_first_period_keeps_its_effect(weeks, timed):
     event, by = {"status": "died", "value": 1, "time": "time" if timed else None}, 4 * timed
     if not timed:
         rows = rows.with_columns(died=pl.col("died") * (WEEK.max().over("id") == WEEK))
-    model = local.fit(rows, Study(**STUDY | {"covariates": ["marker"]}, event=event), 0)
+    model = local.fit(rows, Study(**STUDY | {"covariates": ["marker"]}, event=event), 0, **BRIEF)
 
     effects = {(each.outcome, each.time): each for each in local.effects(model)}
     assert [effects["score", week].estimate for week in weeks[:-2]] == [0] * len(weeks[:-2])

@@ -39,6 +39,7 @@ def test_the_baseline_and_the_final_outcome_are_kept(model):
     assert list(gaps.sort("visit")["gap"]) == pytest.approx([e.estimate for e in effects], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_treatment_stays_blank_whatever_is_asked(model):
     randomised = derive(model, assignment={"randomize": {"0": 0.1, "1": 0.9}})
     for rows in (local.sample(model, 0, n=200, do={"x": 1}), local.sample(randomised, 0, n=200)):

@@ -14,15 +14,12 @@ from cohortsmith.frengression.data.variable import Variable, features
 _MOST_TIME_KNOTS = 12  # so that a network's size does not grow with visits
 
 
-PreTreatment = tuple[tuple[Step, int, int], ...]
-
-
-def before_visits(pairs: PreTreatment, baseline: Tensor, step: Step, count: int) -> Tensor:
-    """[count, rows]: the covariates' or the outcomes' values before the first visit, or NaN."""
+def before_visits(plan: VisitPlan, baseline: Tensor, step: Step, count: int) -> Tensor:
+    """[count, rows]: the covariates' or the outcomes' last values before treatment, or NaN."""
     values = baseline.new_full((count, len(baseline)), math.nan)
-    for own, index, column in pairs:
+    for _, own, index, column in sorted(plan.pre_treatment):
         if own == step and index < count:
-            values[index] = baseline[:, column]
+            values[index] = baseline[:, column].where(~baseline[:, column].isnan(), values[index])
     return values
 
 
@@ -32,8 +29,7 @@ class FeatureDesign:
 
     `covariates` are drawn at visits, and `repeated_covariates` lists those drawn at every one.
     `of_past` is g's own design, where g was not fitted together with f and h. `carried`
-    [visits, outcomes] is the chance that a value is carried forward. `pre_treatment` pairs each
-    covariate or outcome that was measured before the first visit with its column in the baseline.
+    [visits, outcomes] is the chance that a value is carried forward.
     """
 
     plan: VisitPlan
@@ -45,7 +41,6 @@ class FeatureDesign:
     outcomes: tuple[Variable, ...]
     of_past: "FeatureDesign | None" = None
     carried: Tensor | None = None
-    pre_treatment: PreTreatment = ()
 
     def due(self, visit: int, step: Step) -> list[int]:
         """The covariates or the treatments that are drawn at this step."""
@@ -120,9 +115,8 @@ class History:
         self._covariates: dict[int, _Track] = {}
         self._outcomes: dict[int, _Track] = {}
         self._skipped = torch.zeros(1, self.rows)
-        pairs, outcomes = design.pre_treatment, len(design.outcomes) * (design.carried is not None)
-        self._last = before_visits(pairs, baseline, "outcomes", outcomes)
-        self._before = before_visits(pairs, baseline, "covariates", len(design.covariates))
+        outcomes = len(design.outcomes) * (design.carried is not None)
+        self._last = before_visits(design.plan, baseline, "outcomes", outcomes)
         self._of_past = History(design.of_past, baseline) if design.of_past else None
 
     def add_treatments(self, values: Mapping[int, Tensor]) -> None:
@@ -137,8 +131,7 @@ class History:
         values = dict(zip(due, drawn, strict=True))
         for k, column in values.items():
             if (carried := column.isneginf()).any():
-                last = self._covariates[k].value if k in self._covariates else self._before[k]
-                values[k] = torch.where(carried, last.where(~last.isnan(), self._before[k]), column)
+                values[k] = torch.where(carried, self._covariates[k].value, column)
         return values
 
     def add_covariates(self, values: Mapping[int, Tensor], attended: Tensor | None = None) -> None:
@@ -199,7 +192,7 @@ class History:
         if self.design.plan.pre_treatment:
             self._baseline = self._baseline[rows]
         self._modifiers, self._fixed = self._modifiers[:, rows], self._fixed[:, rows]
-        self._last, self._before = self._last[:, rows], self._before[:, rows]
+        self._last = self._last[:, rows]
         for tracks in (self._treatments, self._covariates, self._outcomes):
             tracks.update({index: track.take(rows) for index, track in tracks.items()})
 

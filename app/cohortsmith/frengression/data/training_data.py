@@ -9,12 +9,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.carried_forward import carried_shares, last_seen, marked
 from cohortsmith.frengression.data.grid import Grid
-from cohortsmith.frengression.data.history import (
-    FeatureDesign,
-    History,
-    PreTreatment,
-    before_visits,
-)
+from cohortsmith.frengression.data.history import FeatureDesign, History, before_visits
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.plan import ATTENDED, GONE, SKIPPED, Step, VisitPlan
 from cohortsmith.frengression.data.variable import Kind, Variable, describe_variable
@@ -48,7 +43,6 @@ class TrainingData:
 
     `attendance` [visits, subjects] is NaN once a subject has left the study, and `measured`
     [visits, outcomes] says which outcomes it records when. `clusters` [subjects] count from 0.
-    `pre_treatment` is as in `FeatureDesign`.
     """
 
     plan: VisitPlan
@@ -66,12 +60,11 @@ class TrainingData:
     measured: Tensor
     follow_up: FollowUp | None = None
     clusters: Tensor | None = None
-    pre_treatment: PreTreatment = ()
 
     def with_carried_marked(self) -> "TrainingData":
         """As the covariates' chains are to draw them."""
         count, covariates = self.plan.covariates, self.covariates.clone()
-        before = before_visits(self.pre_treatment, self.baseline, "covariates", count)
+        before = before_visits(self.plan, self.baseline, "covariates", count)
         for k in self.repeated_covariates:
             if self.covariate_kinds[k] == "numeric":
                 covariates[..., k] = marked(covariates[..., k], before[k])
@@ -148,13 +141,12 @@ def describe_design(data: TrainingData) -> FeatureDesign:
         tuple(treatments),
         tuple(outcomes),
         carried=_carried(data),
-        pre_treatment=data.pre_treatment,
     )
 
 
 def _carried(data: TrainingData) -> Tensor | None:
     shares = data.outcomes.new_zeros(data.plan.visits, data.plan.outcomes)
-    before = before_visits(data.pre_treatment, data.baseline, "outcomes", data.plan.outcomes)
+    before = before_visits(data.plan, data.baseline, "outcomes", data.plan.outcomes)
     for k, values in enumerate(data.outcomes.unbind(2)):
         if not data.discrete_outcomes[k]:
             shares[:, k] = carried_shares(values, last_seen(values, before[k]))
