@@ -32,6 +32,7 @@ function facts({ study, lineage, privacy }) {
     ["Entry", study.event?.entry],
     ["Visit", study.visit],
     ["Cluster", study.cluster],
+    ["Treatment starts", study.treatment_starts?.toString()],
     ["Covariates", abridged(study.covariates, 4)],
     ["Subjects fitted", figure(lineage.subjects_used)],
     ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],

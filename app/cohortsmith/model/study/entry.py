@@ -57,7 +57,9 @@ def entry_times(layout: CohortLayout, panel: Panel) -> Numbers | None:
         return None
     first = panel.visits[panel.is_first]
     # Before a subject's first visit, nothing is known of what their hazard depends on.
-    entries = np.where(first > 0, panel.schedule[first - (layout.event.time is None)], -np.inf)
+    entries = np.where(
+        first > layout.first_period, panel.schedule[first - (layout.event.time is None)], -np.inf
+    )
     if panel.entries is not None:
         own = panel.entries[panel.is_first]
         entries = np.maximum(entries, np.where(own > 0, own, -np.inf))
