@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.special import stdtrit
 
 from cohortsmith.analysis.report import estimation
@@ -20,6 +21,7 @@ from cohortsmith.analysis.report.schema import (
 )
 from cohortsmith.analysis.report.subjects import Subjects, before_treatment
 from cohortsmith.errors import RefusalError
+from cohortsmith.frengression.numerics.screening import independent_terms
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.spec.base import level_text
@@ -174,8 +176,10 @@ class _Analysis:
 
 def _terms(layout: CohortLayout, real: Subjects, visit: int) -> Iterator[_Term]:
     """No term rests on fewer than `FEWEST` subjects: a rarer level joins the reference."""
-    for field in layout.of([*layout.treatments, *before_treatment(layout)]):
-        at = visit if field.role == "treatment" and field.name in layout.repeated else 0
+    visits = {x: visit * (x in layout.repeated) for x in layout.treatments} | before_treatment(
+        layout
+    )
+    for field, at in zip(layout.of(list(visits)), visits.values(), strict=True):
         values = real.values[field.name][:, at]
         held = values[~np.isnan(values)]
         if field.codes and (field.type != "ordinal" or field.role == "treatment"):
@@ -197,12 +201,9 @@ def _independent(table: Numbers) -> list[int]:
         return []
     varies = np.flatnonzero(np.ptp(table, axis=0) > 0)
     standard = (table[:, varies] - table[:, varies].mean(0)) / table[:, varies].std(0)
-    left, kept = standard.T @ standard / len(table), []
-    for k, column in enumerate(varies.tolist()):
-        if left[k, k] > _ALIASED**2:
-            left = left - np.outer(left[k], left[k]) / left[k, k]
-            kept.append(column)
-    return kept
+    terms = torch.from_numpy(np.column_stack([np.ones(len(table)), standard]))
+    kept = independent_terms(terms.T @ terms / len(terms), torch.tensor(_ALIASED**2))
+    return [int(varies[k - 1]) for k in kept[1:].tolist()]
 
 
 def _scores(regressions: list[Regression]) -> Iterator[Score]:

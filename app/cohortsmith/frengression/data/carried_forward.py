@@ -6,12 +6,10 @@ Real trials carry observations forward, and no smooth law gives those exact ties
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.data.grid import find_grid
 from cohortsmith.frengression.data.scale import FEWEST_SHARING
 from cohortsmith.frengression.data.variable import CARRIED, has_few_values
 
-_NEIGHBOURS = 2  # steps of the column's precision each way, which show how many ties are chance
-_TIMES_CHANCE = 3  # a sharp peak of small changes reaches about twice its neighbours
+_TIMES_CHANCE = 3  # a sharp peak of small changes reaches about twice the next commonest
 _COMMON = 0.1  # a value that so many hold, such as 0, repeats because it is common
 _FEWEST_CHANGED = 30  # so that enough is left to fit the changes on
 
@@ -31,11 +29,11 @@ def carried_shares(values: Tensor, last: Tensor) -> Tensor:
         return shares
     distinct, counts = present.unique(return_counts=True)
     common = distinct[counts >= _COMMON * len(present)]
-    reach = (_NEIGHBOURS + 0.5) * find_grid(present).step
     for visit, changes in enumerate(values - last):
-        changes = changes[~changes.isnan() & ~torch.isin(last[visit], common)].abs()
+        changes = changes[~changes.isnan() & ~torch.isin(last[visit], common)]
         ties = int((changes == 0).sum())
-        by_chance = (int((changes <= reach).sum()) - ties) / (2 * _NEIGHBOURS)
+        others = (changes[changes != 0] / present.std()).round(decimals=6)
+        by_chance = int(others.unique(return_counts=True)[1].max()) if len(others) else 0
         if (
             ties >= FEWEST_SHARING + _TIMES_CHANCE * by_chance
             and len(changes) - ties >= _FEWEST_CHANGED

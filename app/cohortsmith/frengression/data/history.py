@@ -42,6 +42,10 @@ class FeatureDesign:
     of_past: "FeatureDesign | None" = None
     carried: Tensor | None = None
 
+    @property
+    def baseline_width(self) -> int:
+        return sum(variable.width for variable in self.baseline)
+
     def due(self, visit: int, step: Step) -> list[int]:
         """The covariates or the treatments that are drawn at this step."""
         if step == "covariates":

@@ -72,9 +72,7 @@ class Inputs:
         pairs = [*combinations(self.treatments, 2), *((t, self.modifiers) for t in self.treatments)]
         if sum(a.shape[2] * b.shape[2] for a, b in pairs) > _MOST_INTERACTIONS:
             pairs = []
-        # Centred, so that they are each time's departure from the effect on average.
-        times = self.past[..., : self.times] - 1 / (self.times + 1)
-        pairs += [(part, times) for part in self.treatments]
+        pairs += [(part, self._centred_times) for part in self.treatments]
         products = [(a[..., :, None] * b[..., None, :]).flatten(2) for a, b in pairs]
         ones = self.modifiers.new_ones(*self.modifiers.shape[:2], 1)
         return torch.cat([ones, self.modifiers, self.past, *self.treatments, *products], 2)
@@ -82,3 +80,12 @@ class Inputs:
     def main_effects(self) -> Tensor:
         """The covariates that are not among the contrasts. They are h's last inputs."""
         return self.covariates[..., self.modifiers.shape[2] :]
+
+    def by_time(self, count: int) -> Tensor:
+        """The products of time with the first `count` covariates, which are the baseline's."""
+        return (self._centred_times[..., None] * self.covariates[..., None, :count]).flatten(2)
+
+    @property
+    def _centred_times(self) -> Tensor:
+        """A product with these is each time's departure from the average."""
+        return self.past[..., : self.times] - 1 / (self.times + 1)

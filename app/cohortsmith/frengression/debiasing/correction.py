@@ -23,6 +23,7 @@ PRIOR_WEIGHT = 0.2
 _ROWS_A_CURVE = 22  # each costs the effect a degree of freedom, so they take under a twentieth
 # Subjects or events for each main effect, below which these are shrunk towards the network's.
 ENOUGH = 7
+_MOST_BY_TIME = 128  # products of time and the baseline; each is work for every row streamed
 _LEAST_KEPT = 0.1  # main effects that would be shrunk further are not worth solving for
 _ROWS_FOR_A_MEDIAN = 1000  # it only has to find a value that nearly everyone has
 _LEAST_NEW = 1e-3  # of a term's variance; with less, it repeats the others up to rounding
@@ -47,10 +48,12 @@ def equations_for(
     *,
     information: float,
     unit: float,
+    baseline: int = 0,
 ) -> Equations:
     """At the uncorrected fit. The four tensors are [members, rows].
 
     `information` counts the subjects or events behind it, and `unit` is the slope of one of them.
+    The first so many covariates, the `baseline`, get a slope at each time if there is room.
     """
     inputs, first = rows.inputs, rows.inputs.untreated
     contrasts, covariates = treatments.contrasts.double(), inputs.main_effects()[0].double()
@@ -60,6 +63,9 @@ def equations_for(
         most = int(information) // _ROWS_A_CURVE
         controls.append(confounding_curves(inputs.covariates[0], *left, most).double())
     treated = _net_of(contrasts[:, first:], torch.cat(controls, 1))
+    if 0 < baseline * inputs.times <= _MOST_BY_TIME:
+        wider = torch.cat([covariates, inputs.by_time(baseline)[0].double()], 1)
+        covariates = wider if information >= ENOUGH * estimable(wider).sum() else covariates
     shrinkage = main_effect_shrinkage(covariates, information, len(contrasts.T) - 1)
     covariates = covariates[:, : len(shrinkage)]
     prior = torch.cat([contrasts.new_zeros(len(contrasts.T)), shrinkage * slopes.mean(0).sum()])

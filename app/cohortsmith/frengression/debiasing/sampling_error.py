@@ -54,9 +54,10 @@ def dose_curves(design: FeatureDesign, inputs: Inputs) -> Tensor:
     return torch.cat([torch.empty(inputs.past.shape[1], 0), *curves], 1).double()
 
 
-def terms_of(design: FeatureDesign, inputs: Inputs) -> Tensor:
+def terms_of(design: FeatureDesign, inputs: Inputs, *, by_time: bool = False) -> Tensor:
     """[rows, terms]. A part has the first so many."""
-    linear = torch.cat([inputs.contrasts(), inputs.main_effects()], 2)[0].double()
+    products = inputs.by_time(design.baseline_width * by_time)
+    linear = torch.cat([inputs.contrasts(), inputs.main_effects(), products], 2)[0].double()
     return torch.cat([dose_curves(design, inputs), linear], 1)
 
 

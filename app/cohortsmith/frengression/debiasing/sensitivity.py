@@ -112,7 +112,8 @@ class _SensitivityWalk(Walk):
         return values
 
     def draw_outcomes(self, visit: int, means: Tensor | None) -> Tensor:
-        laws, terms = self.laws(visit), terms_of(self.model.design, self.history.at_visit(visit))
+        laws, inputs = self.laws(visit), self.history.at_visit(visit)
+        terms = terms_of(self.model.design, inputs, by_time=True)
         values, before = (
             self.draw_outcomes_from(visit, laws, None),
             torch.tensor([len(self._draws)]),

@@ -92,7 +92,8 @@ class Law:
 class Outcome:
     """`correction` [members, contrasts] is the cross-fitted shift of f, where there is one.
 
-    One that may be carried forward has its `position` among the outcomes.
+    `by_time` [members, times × features] gives h a slope in the baseline at each time. An outcome
+    that may be carried forward has its `position` among the outcomes.
     """
 
     response: Response
@@ -100,6 +101,7 @@ class Outcome:
     association: Network
     correction: Tensor | None = None
     position: int | None = None
+    by_time: Tensor | None = None
 
     @property
     def keeps_margin(self) -> bool:
@@ -115,7 +117,11 @@ class Outcome:
 
     def h(self, inputs: Inputs) -> Spline:
         """ξ ↦ h(z, x, ξ)."""
-        return association_at(self.association, inputs.for_association())
+        h = association_at(self.association, inputs.for_association())
+        if self.by_time is None:
+            return h
+        products = inputs.by_time(self.by_time.shape[1] // inputs.times)
+        return h.shifted((products @ self.by_time[:, :, None]).mT)
 
     def law(self, inputs: Inputs) -> Law:
         return Law(self.response, self.f(inputs), self.h(inputs), self._carried(inputs))

@@ -33,21 +33,27 @@ def correct(
     rows: StepRows,
     treatments: TreatmentResiduals,
     held_out: Tensor,
+    baseline: int,
 ) -> tuple[Outcome, Equations]:
-    """A pre-additive f must keep its form, so it is left as it is."""
+    """`baseline` counts its features. A pre-additive f must keep its form, so it is left alone."""
     parts = [
         rows.inputs.take(part[None]) for part in torch.arange(len(values)).split(_ROWS_AT_ONCE)
     ]
     contrasts, ends = treatments.contrasts.shape[1], torch.tensor([-1.0, 1.0])[None, :, None]
+    covariates = rows.inputs.main_effects().shape[2]
     # θ is in f's units, and a unit of h's output is this many of them.
     unit = outcome.f(parts[0])(ends).diff(dim=1).mean((1, 2))[:, None] / 2
 
     def moved(fit: Outcome, theta: Tensor) -> Outcome:
-        association = with_slopes(fit.association, theta[:, contrasts:] / unit)
-        correction = theta[:, :contrasts].float() + (
-            0 if fit.correction is None else fit.correction
+        of_f, of_h = theta[:, :contrasts].float(), (theta[:, contrasts:] / unit).float()
+        fit = replace(
+            fit,
+            association=with_slopes(fit.association, of_h[:, :covariates]),
+            correction=of_f if fit.correction is None else fit.correction + of_f,
         )
-        return replace(fit, association=association, correction=correction)
+        if not (by_time := of_h[:, covariates:]).numel():
+            return fit
+        return replace(fit, by_time=by_time if fit.by_time is None else fit.by_time + by_time)
 
     def evaluate(fit: Outcome, with_slope: bool) -> tuple[Tensor, Tensor | None]:
         if not with_slope:
@@ -67,6 +73,7 @@ def correct(
         held_out,
         information=int(values.unique(return_counts=True)[1].min()) if is_binary else len(values),
         unit=float(slopes.mean().clamp(min=1e-6 * values.std())),
+        baseline=baseline,
     )
     before = out_of_fold(residuals, held_out)
     if outcome.keeps_margin:

@@ -95,7 +95,9 @@ def fit_outcomes(
             start, draft.fresh.inputs, pairs, held_out[:, draft.fresh.subjects], part
         )
         residuals = treatment_residuals(rows, expected)
-        outcomes[key], equations = correct(outcome, draft.values, rows, residuals, own)
+        outcomes[key], equations = correct(
+            outcome, draft.values, rows, residuals, own, model.design.baseline_width
+        )
         solved["outcomes", *key] = equations.with_terms(dose_curves(model.design, rows.inputs))
     model = _with_outcomes(model, outcomes)
     stages = [
