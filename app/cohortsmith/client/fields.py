@@ -33,6 +33,7 @@ class FitFields(TypedDict, total=False):
     visits: Sequence[float] | None
     treatment_starts: Level | None
     event: Mapping[str, Any] | None
+    cluster: str | None
     reference: Mapping[str, Level]
     types: Mapping[str, ColumnType]
     levels: Mapping[str, Sequence[Level]]

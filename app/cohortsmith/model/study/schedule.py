@@ -15,6 +15,8 @@ from cohortsmith.tables.columns import Column, sorted_levels
 
 # Of the visits between a subject's first and last, fewer than this are kept only if times wander.
 _LEAST_KEPT = 0.5
+_EARLY = 0.05  # of first visits; fewer may be slips
+_WANDERING = 0.1  # of the usual gap; first visits that differ by more are entries
 _ALWAYS_A_SCHEDULE = 8  # so few distinct times were planned, however sparse
 _SCREENING = re.compile(r"(?<![a-z])(pre.?)?screen(ing)?(?![a-z])", re.I)
 _BASELINE = re.compile(r"(?<![a-z])base.?line(?![a-z])|^bl$", re.I)
@@ -83,8 +85,10 @@ def choose_schedule(
     declared: list[float] | None,
     most: int,
     warnings: list[Notice],
+    *,
+    timed: bool,
 ) -> Numbers:
-    """`times` and `subjects` are sorted by subject, then by time."""
+    """`times` and `subjects` are sorted by subject, then by time. An event may be `timed`."""
     distinct = np.unique(times)
     if declared is not None:
         if field.levels:
@@ -95,7 +99,7 @@ def choose_schedule(
     elif field.levels or _is_regular(distinct, times, subjects):
         schedule = distinct
     else:
-        schedule = _even_schedule(times, subjects, most)
+        schedule = _even_schedule(times, subjects, most, timed)
         detail = (
             f"The times in {field.name!r} are irregular, and were mapped to {len(schedule)} visits "
             f"from {schedule[0]:g} to {schedule[-1]:g}. Give your own schedule in `visits`."
@@ -114,12 +118,25 @@ def _is_regular(distinct: Numbers, times: Numbers, subjects: NDArray[np.intp]) -
     return len(distinct) <= _ALWAYS_A_SCHEDULE or len(times) >= _LEAST_KEPT * (last + 1).sum()
 
 
-def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int) -> Numbers:
+def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int, timed: bool) -> Numbers:
     """From the usual first visit, by the usual gap, for as long as some subjects are seen."""
     same = np.diff(subjects) == 0
     if not same.any():
-        raise RefusalError("Every subject has one row, at a time of their own. Leave `visit` out.")
-    start = float(np.median(times[np.concatenate([[True], ~same])]))
+        cure = (
+            "If it is when they came under observation, name it as the event's `entry`, in place "
+            "of `visit`. Otherwise leave"
+            if timed
+            else "Leave"
+        )
+        raise RefusalError(
+            f"Every subject has one row, at a time of their own. {cure} `visit` out."
+        )
+    firsts = times[np.concatenate([[True], ~same])]
+    start = float(np.median(firsts))
+    lead = start - np.quantile(firsts, _EARLY)
+    if timed and lead > _WANDERING * np.median(np.diff(times)[same]):
+        # Most subjects enter late, and events may come before their first visit.
+        start = max(0.0, float(firsts.min()))
     reach = float(np.quantile(times, 0.995)) - start
     gap = float(f"{max(float(np.median(np.diff(times)[same])), 1.1 * reach / most):.2g}")
     if (times == times.round()).all():
