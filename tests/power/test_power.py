@@ -119,7 +119,8 @@ def test_a_repeated_outcome_loses_its_dropouts(api):
     assert point["analysed"] / 120 == pytest.approx(0.64, abs=0.08)
     assert_agrees(point, TTestIndPower().power(size, point["analysed"] / 2, 0.05))
     (null,) = simulate(api, ref, n=120, summary="mean", treated={"x": 0})["power"]
-    assert null["analysed"] == 120
+    # Those who leave after baseline have nothing to average.
+    assert null["analysed"] / 120 == pytest.approx(data["week"].eq(1).sum() / 300, abs=0.03)
     assert_agrees(null, 0.05)
 
 

@@ -44,7 +44,11 @@ SECOND = int(np.flatnonzero(FINAL.day == 30)[0])
             REPEATED | {"baseline": ["age"]},
             ["'age'", f"row {SECOND + 1}"],
         ),
-        (FINAL, REPEATED | {"modifiers": ["marker"]}, ["'marker' is in `modifiers`, but varies"]),
+        (
+            FINAL,
+            REPEATED | {"modifiers": ["marker"], "treatment_starts": 0},
+            ["'marker' is in `modifiers`, but varies"],
+        ),
         (edited(FINAL, 7, stop=-2), TIMED, ["'stop' is negative in row 8"]),
         (
             FINAL,
