@@ -266,9 +266,9 @@ class CohortLayout(BaseModel):
     schedule: list[float] = [0.0]
     measured: list[list[bool]]
     event: EventLayout | None = None
-    crossovers: list[Crossover] = []
     pre_treatment: PreTreatment = PreTreatment()
     untreated: list[tuple[int, int]] = []
+    crossovers: list[Crossover] = []
 
     @cached_property
     def by_name(self) -> dict[str, CohortField]:

@@ -100,6 +100,8 @@ class _Analysis:
             counts = (~np.isnan(real.values[field.name])).sum(0)
             # The last visit, unless most of those who were ever measured had left by then.
             self._visit = int(np.flatnonzero(2 * counts >= counts.max())[-1])
+            if self._visit < layout.pre_treatment.visits:
+                raise RefusalError("most subjects have it only before treatment.")
         self._real = real = self._usable(real)
         terms = list(_terms(layout, real, self._visit))
         if len(terms) > _MOST_TERMS:
@@ -176,10 +178,9 @@ class _Analysis:
 
 def _terms(layout: CohortLayout, real: Subjects, visit: int) -> Iterator[_Term]:
     """No term rests on fewer than `FEWEST` subjects: a rarer level joins the reference."""
-    visits = {x: visit * (x in layout.repeated) for x in layout.treatments} | before_treatment(
-        layout
-    )
-    for field, at in zip(layout.of(list(visits)), visits.values(), strict=True):
+    given = {name: visit * (name in layout.repeated) for name in layout.treatments}
+    for name, at in (given | before_treatment(layout)).items():
+        field = layout.by_name[name]
         values = real.values[field.name][:, at]
         held = values[~np.isnan(values)]
         if field.codes and (field.type != "ordinal" or field.role == "treatment"):

@@ -72,7 +72,7 @@ def _clusters_by_arm(layout: CohortLayout, panel: Panel) -> Iterator[tuple[int, 
         for y in layout.outcomes
     }
     for field in layout.of(layout.treatments):
-        given = field.encode(panel.frame[field.name])
+        given = field.encode(panel.carried([field.name])[field.name])
         for code in field.codes or []:
             for among, rows in seen.items():
                 count = len(np.unique(clusters[panel.subjects[rows & (given == code)]]))

@@ -31,6 +31,8 @@ def with_pre_treatment(
             found.append(Measurement(column=name, visit=visit, field=field))
         filled = int(np.any([rows[name].is_not_null().to_numpy() for name in names], 0).sum())
         blank_rows.insert(0, (rows.height - filled) / max(1, panel.count - filled))
+    if layout.event:
+        blank_rows[-1] = 1.0  # follow-up starts there, for every synthetic subject
     pre_treatment = PreTreatment(visits=visits, measurements=found, blank_rows=blank_rows)
     for position, name in enumerate(modifiers):
         if name in repeated and name not in pre_treatment.latest:

@@ -125,7 +125,8 @@ def training_data(prepared: PreparedStudy) -> TrainingData:
     attendance = attendance_states(attended, at_risk)
     if event:
         # Visits before entry were not skipped: samples would then start late without truncation.
-        attendance[attended.cumsum(0) == 0] = math.nan
+        entered = torch.from_numpy(~np.isnan(panel.spread(panel.times))).cumsum(0) > 0
+        attendance[~entered & ~attended] = math.nan
     data, clusters = assemble(layout, column, attendance, follow_up), cluster_numbers(layout, panel)
     return data if clusters is None else replace(data, clusters=torch.from_numpy(clusters))
 
