@@ -6,38 +6,58 @@ import unicodedata
 import polars as pl
 
 from cohortsmith.errors import listing
+from cohortsmith.tables.date_forms import is_partial_iso
 from cohortsmith.tables.dates import has_short_years, may_be_swapped, parse_dates
-from cohortsmith.tables.numbers import STORED_POINT, NumberReading, choose_decimal, read_numbers
+from cohortsmith.tables.missing import (
+    among_levels,
+    among_numbers,
+    has_possible_level,
+    lowest_grade,
+    missing_words,
+    warn_of_level,
+    warn_of_missing,
+    without_blanks,
+)
+from cohortsmith.tables.numbers import (
+    STORED_POINT,
+    NumberReading,
+    choose_decimal,
+    own_decimal,
+    read_numbers,
+)
+from cohortsmith.tables.oddities import strays, warn_of_stray_dates
 from cohortsmith.tables.options import ReadOptions, Table
 
-_MISSING = ["", ".", "na", "n/a", "#n/a", "<na>", "null", "nan", "\\n"]
-# Among words these can be levels, such as a severity or a grade.
-_MISSING_AMONG_NUMBERS = ["none", "-", "--", "\u2013", "\u2014", "?", "n.a.", "nat", "missing"]
 _FEW_VALUES = 12
 
 
 def type_columns(table: Table, options: ReadOptions) -> None:
     """Columns that have a type already, or the file's own levels, are left as they are."""
     names = [c.name for c in table.frame if c.dtype == pl.String and c.name not in table.orders]
-    cells = [_without(table.frame[name], _MISSING, options.missing) for name in names]
-    readings = [read_numbers(_without(column, _MISSING_AMONG_NUMBERS, [])) for column in cells]
+    cells = [without_blanks(table.frame[name], table, options) for name in names]
+    readings = [read_numbers(among_numbers(column, options)) for column in cells]
     readings = [_unless_codes(r) if r.cells.name in table.declared_text else r for r in readings]
     decimal = options.decimal or choose_decimal(readings, table)
     if table.source.delimiter or any(reading.evidence(decimal) for reading in readings):
         table.source.decimal = decimal
+    marks = [own_decimal(reading, decimal, table, options) for reading in readings]
+    columns = list(zip(cells, readings, marks, strict=True))
+    usual = {
+        word
+        for column, reading, mark in columns
+        if column.count() > reading.cells.count()
+        and reading.by_mark[mark].count() == reading.cells.count()
+        and reading.cells.drop_nulls().n_unique() > 1
+        and not lowest_grade(column, reading.by_mark[mark])
+        for word in missing_words(column)
+    }
     codes = _as_numbers(options.missing, decimal)
-    columns = zip(cells, readings, strict=True)
-    typed = [_typed(*pair, decimal, codes, table, options) for pair in columns]
+    typed = [_typed(*column, codes, usual, table, options) for column in columns]
     table.frame = table.frame.with_columns(typed)
     if numeric := [c.name for c in typed if c.name in table.declared_text and c.dtype.is_numeric()]:
         table.warn(
             "numbers_in_text", f"Column {listing(numeric)} is stored as text, but read as numbers."
         )
-
-
-def without_missing(cells: pl.Series, declared: list[str]) -> pl.Series:
-    """Null wherever a cell would be missing in a column of numbers."""
-    return _without(cells, _MISSING + _MISSING_AMONG_NUMBERS, declared)
 
 
 def _unless_codes(reading: NumberReading) -> NumberReading:
@@ -56,63 +76,78 @@ def _as_numbers(declared: list[str], decimal: str) -> list[float]:
     return [float(number) for number in numbers if number is not None]
 
 
-def _without(cells: pl.Series, folded: list[str], exact: list[str]) -> pl.Series:
-    absent = cells.str.to_lowercase().is_in(folded) | cells.is_in(exact)
-    return cells.set(absent.fill_null(False), None)
-
-
 def _typed(
     cells: pl.Series,
     reading: NumberReading,
     decimal: str,
     missing_codes: list[float],
+    usual: set[str],
     table: Table,
     options: ReadOptions,
 ) -> pl.Series:
-    name, filled = cells.name, reading.cells.count()
-    numbers = reading.by_mark[decimal]
-    found = numbers.count()
-    if found and found == filled:
+    """`usual` are the words that the file's columns of measurements use for a missing value."""
+    name, numbers = cells.name, reading.by_mark[decimal]
+    absent = numbers.cast(pl.Float64).is_in(missing_codes).fill_null(False)
+    present = numbers.set(absent, None)
+    kept = reading.cells.is_in(options.not_missing).fill_null(False)
+    if numbers.count() and numbers.count() + kept.sum() == reading.cells.count():
+        grade = lowest_grade(cells, present)
+        if grade and (grade in options.not_missing or not (kept.any() or grade in usual)):
+            return _grades(cells, present, grade, table, options)
+        if grade and not kept.any():
+            warn_of_missing(name, grade, table)
         # One number beside a word such as "None" is more likely a pair of levels.
-        if found == cells.count() or numbers.drop_nulls().n_unique() > 1:
+        paired = numbers.drop_nulls().n_unique() == 1 and has_possible_level(cells, usual)
+        if not kept.any() and not paired:
             if reading.unit:
                 table.warn(
                     "dropped_unit",
                     f"Column {name!r} was read as numbers, without {reading.unit!r}.",
                 )
-            absent = numbers.cast(pl.Float64).is_in(missing_codes)
-            return numbers.set(absent.fill_null(False), None)
+            return present
+    elif is_partial_iso(reading.cells):
+        return reading.cells
     elif (dates := parse_dates(reading.cells, options.dates)) is not None:
-        if strays := _strays(reading.cells, dates):
-            table.warn(
-                "stray_cells",
-                f"Column {name!r} holds dates, but {strays}. They are read as missing.",
-            )
-        if has_short_years(reading.cells):
-            table.warn(
-                "guessed_century",
-                f"Column {name!r} has two-digit years. Each is read as the latest that is not in "
-                "the future; write four digits if that is wrong.",
-            )
-        if may_be_swapped(reading.cells):
-            table.warn(
-                "mixed_dates",
-                f"Column {name!r} mixes typed dates with converted ones, none later than the 12th "
-                "of its month. A spreadsheet may have swapped their days and months; check them.",
-            )
+        _warn_of_dates(reading.cells, dates, table)
         return dates
-    elif _mostly_numbers(reading, decimal):
+    if (numbers.count() < reading.cells.count()) and _mostly_numbers(reading, decimal):
         table.mark_unusable(
             name,
             "stray_cells",
-            f"Column {name!r} holds numbers, but {_strays(reading.cells, numbers)}. Correct them, "
+            f"Column {name!r} holds numbers, but {strays(reading.cells, numbers)}. Correct them, "
             "or upload again with `missing` set to each.",
         )
-    cells = _as_written(cells)
+    cells = _as_written(among_levels(cells, usual, table, options))
     lowered = cells.str.to_lowercase()
     if cells.count() and lowered.drop_nulls().is_in(["true", "false"]).all():
         return lowered == "true"
     return _one_spelling(cells, table)
+
+
+def _grades(
+    cells: pl.Series, numbers: pl.Series, lowest: str, table: Table, options: ReadOptions
+) -> pl.Series:
+    if lowest not in options.not_missing:
+        warn_of_level(cells.name, lowest, table)
+    table.orders[cells.name] = [lowest, *numbers.drop_nulls().unique().sort().cast(pl.String)]
+    return numbers.cast(pl.String).set((cells.str.to_lowercase() == "none").fill_null(False), lowest)
+
+
+def _warn_of_dates(cells: pl.Series, dates: pl.Series, table: Table) -> None:
+    name = cells.name
+    warn_of_stray_dates(cells, dates, table)
+    if has_short_years(cells):
+        table.warn(
+            "guessed_century",
+            f"Column {name!r} has two-digit years. Each is read as the latest that is not in "
+            "the future; write four digits if that is wrong.",
+        )
+    if may_be_swapped(cells):
+        table.warn(
+            "mixed_dates",
+            f"Column {name!r} mixes typed dates with converted ones, none later than the 12th "
+            "of its month. A spreadsheet may have swapped their days and months; check them.",
+        )
 
 
 def _mostly_numbers(reading: NumberReading, decimal: str) -> bool:
@@ -127,13 +162,6 @@ def _mostly_numbers(reading: NumberReading, decimal: str) -> bool:
 
 def _as_written(cells: pl.Series) -> pl.Series:
     return cells.str.replace(STORED_POINT, ".", literal=True)
-
-
-def _strays(cells: pl.Series, parsed: pl.Series) -> str:
-    rows = (cells.is_not_null() & parsed.is_null()).arg_true()
-    first = zip(rows.head(5), _as_written(cells.gather(rows.head(5))), strict=True)
-    shown = ", ".join(f"{cell[:30]!r} in row {row + 1}" for row, cell in first)
-    return f"{len(rows)} cell(s) are not: {shown}" if len(rows) else ""
 
 
 def _spelt_plainly(level: str) -> str:

@@ -1,15 +1,17 @@
-"""Reads numbers written with either decimal mark, and settles which one a file uses."""
+"""Reads numbers written with either decimal mark, and settles which one each column uses."""
 
 from dataclasses import dataclass
 
 import polars as pl
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.options import Table, unreadable
+from cohortsmith.tables.names import is_named_as_id
+from cohortsmith.tables.options import ReadOptions, Table, unreadable
 
 # Stands for the point in a number that the file stored as one, which no `decimal` can change.
 STORED_POINT = "\u2396"
 _MOST_LABELS = 8
+_STRAY_SHARE = 0.1
 _UNIT = r"[$€£¥%]|[\p{L}°][\p{L}°/]*$"
 _NEEDS_NO_MARK = rf"^-?(0|[1-9][0-9]{{0,14}})({STORED_POINT}[0-9]+)?$"
 # A typeset minus, and full-width digits and punctuation.
@@ -28,6 +30,11 @@ class NumberReading:
         """How many more cells are numbers with this mark than with the other, if most are."""
         own, other = self.by_mark[mark].count(), self.by_mark[_other(mark)].count()
         return max(0, own - other) if 2 * own >= self.cells.count() else 0
+
+    def needs(self, mark: str) -> bool:
+        """Whether every cell is a number with this mark, and more than a stray one with it only."""
+        filled = self.cells.count()
+        return self.by_mark[mark].count() == filled and self.evidence(mark) > _STRAY_SHARE * filled
 
     @property
     def ambiguous_cell(self) -> str | None:
@@ -84,14 +91,14 @@ def _cast(plain: pl.Series) -> pl.Series:
 
 
 def choose_decimal(readings: list[NumberReading], table: Table) -> str:
-    """One mark for the whole file. A stray cell must never decide how another column is read."""
+    """The file's usual mark. A stray cell must never decide how another column is read."""
     delimiter = table.source.delimiter
     votes = {mark: [reading.evidence(mark) for reading in readings] for mark in ".,"}
     clear = {
         mark
         for mark in ".,"
         for reading, count in zip(readings, votes[mark], strict=True)
-        if count > 0.1 * reading.cells.count()
+        if count > _STRAY_SHARE * reading.cells.count()
     }
     commas = sum(votes[","]) > sum(votes["."]) and ("," in clear or delimiter != ",")
     mark = "," if commas else "."
@@ -103,7 +110,8 @@ def choose_decimal(readings: list[NumberReading], table: Table) -> str:
             "Commas within cells were read as decimal marks. If they part lists or thousands, "
             "upload again with decimal=.",
         )
-    doubts = {r.cells.name: c for r in readings if not r.evidence(mark) and (c := r.ambiguous_cell)}
+    unsettled = (r for r in readings if not r.evidence(mark) and not r.needs(_other(mark)))
+    doubts = {r.cells.name: cell for r in unsettled if (cell := r.ambiguous_cell)}
     for name, cell in doubts.items():
         # Where commas do not part the cells, a dot may as well part thousands.
         if "," in cell or commas or delimiter not in (",", None):
@@ -118,4 +126,18 @@ def choose_decimal(readings: list[NumberReading], table: Table) -> str:
             f"In column {listing(doubts)}, dots were read as decimal marks. If they part "
             "thousands, upload again with decimal=,",
         )
+    return mark
+
+
+def own_decimal(reading: NumberReading, usual: str, table: Table, options: ReadOptions) -> str:
+    """A column may have the other mark: REDCap keeps commas as typed, and calculates with points."""
+    name, mark = reading.cells.name, _other(usual)
+    # A mark that was given settles what few values leave in doubt: 1,2 may be a list.
+    declined = options.decimal and reading.cells.n_unique() <= _MOST_LABELS
+    if declined or not reading.needs(mark) or is_named_as_id(name):
+        return usual
+    table.warn(
+        "mixed_decimals",
+        f"Column {name!r} was read with the decimal mark {mark!r}, though the file's is {usual!r}.",
+    )
     return mark

@@ -12,10 +12,10 @@ from cohortsmith.tables.formats.signatures import identify
 from cohortsmith.tables.formats.statistical import read_statistical
 from cohortsmith.tables.formats.workbook import read_workbook
 from cohortsmith.tables.limits import Limits
-from cohortsmith.tables.oddities import warn_of_oddities
+from cohortsmith.tables.oddities import review_columns
 from cohortsmith.tables.options import ReadOptions, Table, unreadable, unsupported
 
-_CELLS = ("decimal", "dates")
+_CELLS = ("decimal", "dates", "not_missing")
 # Each format's reader, and the options besides `missing` that it takes.
 _READERS: dict[str, tuple[Callable[[IO[bytes], ReadOptions, Limits], Table], tuple[str, ...]]] = {
     "csv": (read_delimited, ("encoding", "delimiter", "header", *_CELLS)),
@@ -46,7 +46,7 @@ def read_table(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
 def _read(format: str, file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
     reader, taken = _READERS[format]
     for option in ReadOptions.model_fields:
-        if option not in (*taken, "missing") and getattr(options, option) is not None:
+        if option not in (*taken, "missing") and getattr(options, option) not in (None, []):
             others = ", ".join(name for name, (_, each) in _READERS.items() if option in each)
             raise unreadable(
                 f"This file is {format}, and `{option}` applies only to {others}. Leave it out.",
@@ -57,5 +57,5 @@ def _read(format: str, file: IO[bytes], options: ReadOptions, limits: Limits) ->
         raise unreadable(
             "The file has no rows of data. Upload a header and a row for each subject."
         )
-    warn_of_oddities(table)
+    review_columns(table)
     return table

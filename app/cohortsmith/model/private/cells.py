@@ -13,7 +13,7 @@ import polars as pl
 from cohortsmith.model.layout import CohortField, Numbers
 from cohortsmith.model.private.fields import Declared
 from cohortsmith.spec.base import Level, level_text
-from cohortsmith.tables.cells import without_missing
+from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.columns import exact_numbers
 from cohortsmith.tables.numbers import read_each
 
@@ -31,7 +31,7 @@ def read_cells(series: pl.Series, field: CohortField, stand_in: float = math.nan
     held = text.drop_nulls().unique()
     codes = [
         exact.get(cell, alike.get(_plain(cell), math.nan if blank else stand_in))
-        for cell, blank in zip(held, without_missing(held, []).is_null(), strict=True)
+        for cell, blank in zip(held, without_missing(held).is_null(), strict=True)
     ]
     coded = text.replace_strict(held, pl.Series(codes, dtype=pl.Float64), default=None)
     return coded.cast(pl.Float64).to_numpy().astype(np.float64)

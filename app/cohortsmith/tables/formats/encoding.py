@@ -2,11 +2,14 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, TextIO
 
 from cohortsmith.errors import Notice
+from cohortsmith.tables.formats.code_pages import LATIN, guessed_encoding, likely_encodings
 from cohortsmith.tables.options import unreadable
 
 # UTF-32's marks come first, since one begins with UTF-16's.
@@ -23,6 +26,9 @@ GUESSED_ENCODING = Notice(
     "wrong, upload it again with `encoding` set.",
 )
 _CHUNK = 2**20
+# No legacy encoding uses these bytes within a character.
+_BETWEEN_WORDS = re.compile(rb"[\x00-\x2f;]+")
+_MOST_WORDS = 2000
 
 
 @contextmanager
@@ -59,8 +65,13 @@ def find_encoding(file: IO[bytes], declared: str | None) -> tuple[str, list[Noti
         return certain, []
     if _decodes(file, "utf-8"):
         return "utf-8", []
-    if _decodes(file, "windows-1252") and not _mixes_utf8(file):
-        return "windows-1252", [GUESSED_ENCODING]
+    words = _words_beyond_ascii(file)
+    utf8 = [text for word in words if "\ufffd" not in (text := word.decode(errors="replace"))]
+    encodings = likely_encodings(words) if len(utf8) < len(words) else []
+    while encodings and not _decodes(file, encodings[0]):
+        del encodings[0]
+    if encodings and not _mixes_utf8(utf8, encodings[0]):
+        return encodings[0], [guessed_encoding(encodings, words)]
     raise unreadable(
         f"The file is not text in one encoding: line {_first_bad_line(file)} holds a zero byte, or "
         "one that is not UTF-8. Mend that line, or name the `encoding`.",
@@ -96,7 +107,24 @@ def _decodes(file: IO[bytes], encoding: str) -> bool:
     return True
 
 
-def _mixes_utf8(file: IO[bytes]) -> bool:
-    """Whether some lines are UTF-8 beyond ASCII, which a code page would garble."""
-    with as_text(file, "utf-8", "replace") as text:
-        return any(not line.isascii() and "\ufffd" not in line for line in text)
+def _words_beyond_ascii(file: IO[bytes]) -> list[bytes]:
+    """Each once, and enough of them to tell an encoding by."""
+    words: dict[bytes, None] = {}
+    file.seek(0)
+    for chunk in iter(partial(file.read, _CHUNK), b""):
+        lines = chunk + file.readline(_CHUNK)
+        if not lines.isascii():
+            words |= {word: None for word in _BETWEEN_WORDS.split(lines) if not word.isascii()}
+        if len(words) >= _MOST_WORDS:
+            break
+    return list(words)[:_MOST_WORDS]
+
+
+def _mixes_utf8(words: list[str], encoding: str) -> bool:
+    """Whether these words, which are valid UTF-8, were written so. The encoding would garble them.
+
+    In other scripts than the Latin, a short word can be valid by chance.
+    """
+    return any(
+        encoding in LATIN or re.search(r"[a-z][^\x00-\x7f]|[^\x00-\x7f]{4}", word) for word in words
+    )

@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterator
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.cells import without_missing
+from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.formats.header import Record
 from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.options import ReadOptions, Table
 
 INVISIBLE = "\ufeff\u200b\x1a"
+_RULE = "-\u2013\u2014\u2500=_*+: \t"
 _MOST_NOTES = 8
 _MOST_LEVELS = 1000
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
@@ -20,15 +21,18 @@ _NUMBER = rf"^[+-]?[0-9.,{STORED_POINT}]+$"
 def data_records(
     records: Iterator[Record], top: Record, noun: str, table: Table
 ) -> Iterator[Record]:
-    """Leaves out blank rows, repeated headers, and notes or totals at the foot."""
+    """Leaves out blank rows, rows of dashes, repeated headers, and notes or totals at the foot."""
     header = [] if table.source.header == "none" else top[1]
     width, left = len(top[1]), next(k for k, cell in enumerate(top[1]) if cell.strip())
     held: list[Record] = []
-    repeats, after_gap, levels = [], False, set[str]()
+    repeats, rules, after_gap, levels = [], [], False, set[str]()
     for line, cells in records:
         content = "".join(cells).strip(f" \t\xa0{INVISIBLE}")
         if not content:
             after_gap = True
+            continue
+        if width > 1 and not content.strip(_RULE):
+            rules.append(line)
             continue
         if cells == header and width > 1:
             repeats.append(line)
@@ -51,6 +55,9 @@ def data_records(
     if repeats:
         what = f"{noun.title()} {listing(repeats)}"
         table.warn("skipped_lines", f"{what} repeats the header and was left out.")
+    if rules:
+        what = f"{noun.title()} {listing(rules)}"
+        table.warn("skipped_lines", f"{what} holds only dashes and was left out.")
     if held:
         what = f"{noun.title()} {listing(line for line, _ in held)}"
         table.warn("skipped_lines", f"{what} looks like a note or a total and was left out.")

@@ -1,5 +1,6 @@
 """Reads one sheet of an Excel workbook, as it would read the same cells in a text file."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,9 +16,10 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
+from cohortsmith.errors import Notice, listing
 from cohortsmith.tables.formats.grid import MOST_OTHER_ROWS, fill_table
 from cohortsmith.tables.formats.header import Record
-from cohortsmith.tables.formats.xlsx import check_sheet, has_values
+from cohortsmith.tables.formats.xlsx import check_sheet, has_values, is_small
 from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.options import (
@@ -29,6 +31,13 @@ from cohortsmith.tables.options import (
     unreadable,
 )
 
+_NOTES_NAME = re.compile(
+    r"(?i)^(notes?|read.?me|about|info(rmation)?|legend|key|cover|instructions|meta.?data)$"
+    r"|code.?book|dictionary"
+)
+_DICTIONARY_HEADER = re.compile(r"(?i)(variable|column|field)s?([ _]?names?)?")
+_MOST_DESCRIPTIONS, _MOST_FACTS = 500, 15
+
 
 def read_workbook(
     format: Literal["xlsx", "xls"], file: IO[bytes], options: ReadOptions, limits: Limits
@@ -36,8 +45,11 @@ def read_workbook(
     file.seek(0)
     try:
         with CalamineWorkbook.from_filelike(file) as book:
-            name = choose_sheet(options.sheet, _candidates(book, file, format, options), "sheet")
-            warnings = check_sheet(file, name, limits) if format == "xlsx" else []
+            names, warnings = _candidates(book, file, format, options), []
+            if options.sheet is None and len(names) > 1:
+                names, warnings = _without_notes(book, file, format, names)
+            name = choose_sheet(options.sheet, names, "sheet")
+            warnings += check_sheet(file, name, limits) if format == "xlsx" else []
             sheet = book.get_sheet_by_name(name)
     except PasswordError:
         raise unreadable("The workbook has a password. Save a copy without one.") from None
@@ -65,6 +77,39 @@ def _candidates(
     if format == "xlsx":
         return [name for name in shown if has_values(file, name)] or names
     return [name for name in shown if book.get_sheet_by_name(name).start is not None] or names
+
+
+def _without_notes(
+    book: CalamineWorkbook, file: IO[bytes], format: str, names: list[str]
+) -> tuple[list[str], list[Notice]]:
+    """The one sheet that holds a table, or else all of them."""
+    small = (name for name in names if format == "xls" or is_small(file, name))
+    notes = [name for name in small if _holds_notes(book.get_sheet_by_name(name))]
+    if len(notes) != len(names) - 1:
+        return names, []
+    (name,) = (each for each in names if each not in notes)
+    detail = (
+        f"The sheet {name!r} was read, since {listing(notes)} looks like notes. To read another, "
+        "name it with `sheet`."
+    )
+    return [name], [Notice(code="skipped_sheets", detail=detail)]
+
+
+def _holds_notes(sheet: CalamineSheet) -> bool:
+    """Prose, a few facts with their names, or a list that describes the columns."""
+    rows = [cells for row in sheet.to_python() if (cells := [each for each in row if each != ""])]
+    if _NOTES_NAME.search(sheet.name) and len(rows) <= _MOST_DESCRIPTIONS:
+        return True
+    names = [cells[0] for cells in rows]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        return False
+    facts = [cells[1:] for cells in rows if len(cells) > 1]
+    words = sum(isinstance(each, str) for cells in facts for each in cells)
+    if len(facts) < 2:
+        return len(rows) <= _MOST_DESCRIPTIONS
+    if _DICTIONARY_HEADER.fullmatch(next(str(cells[0]) for cells in rows if len(cells) > 1)):
+        return True
+    return len(facts) <= 2 * words and len(facts) <= _MOST_FACTS and max(map(len, facts)) == 1
 
 
 def _records(sheet: CalamineSheet) -> Iterator[Record]:

@@ -14,6 +14,7 @@ from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.options import damaged, unreadable
 
 _CHUNK = 2**20
+_MOST_NOTES = 10_000
 _VALUE = re.compile(rb"<(\w+:)?(v|is|f)[ >]")
 # A cell that is only formatted closes at once, and so does not match.
 _FILLED = re.compile(rb' r="([A-Z]{1,3})([0-9]{1,9})"[^<>]{0,200}(?<!/)>\s*<[^/]')
@@ -26,6 +27,16 @@ _UNCALCULATED = re.compile(
 
 def has_values(file: IO[bytes], sheet: str) -> bool:
     return any(map(_VALUE.search, _pieces(file, sheet)))
+
+
+def is_small(file: IO[bytes], sheet: str) -> bool:
+    """Whether the sheet can be laid out for a look at no cost."""
+    size, cells = 0, []
+    for piece in _pieces(file, sheet):
+        if (size := size + len(piece)) > _CHUNK:
+            return False
+        cells += _FILLED.findall(piece)
+    return all(len(letters) == 1 and int(row) <= _MOST_NOTES for letters, row in cells)
 
 
 def check_sheet(file: IO[bytes], sheet: str, limits: Limits) -> list[Notice]:
