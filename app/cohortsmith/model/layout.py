@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from cohortsmith.errors import RefusalError
 from cohortsmith.spec.base import ColumnType, Level
+from cohortsmith.tables.attributes import Attributes
 from cohortsmith.tables.columns import exact_numbers
 from cohortsmith.tables.evaluation import Operand, days_since_1970
 from cohortsmith.tables.levels import find_level
@@ -52,6 +53,7 @@ class CohortField(BaseModel):
     span: tuple[float, float] | None = None
     order: list[Level] | None = None
     only_values: list[float] | None = None
+    attributes: Attributes = Attributes()
 
     @property
     def operand(self) -> Operand:

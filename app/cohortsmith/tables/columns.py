@@ -7,6 +7,7 @@ import polars as pl
 from pydantic import BaseModel, Field
 
 from cohortsmith.spec.base import ColumnType, Level
+from cohortsmith.tables.attributes import DATES_AS_TEXT, Code
 from cohortsmith.tables.options import Table
 
 MOST_LEVELS = 100
@@ -30,6 +31,15 @@ class Column(BaseModel):
     ordered: bool = Field(False, description="Whether the file gave `levels` their order.")
     value_labels: dict[str, str] | None = Field(
         None, description="The label that the file gives each code that occurs."
+    )
+    unused_value_labels: dict[str, str] | None = Field(
+        None, description="The file's labels for codes that do not occur."
+    )
+    codes: dict[str, Code] | None = Field(
+        None, description="The file's code for each level, where labels have replaced the codes."
+    )
+    date_format: str | None = Field(
+        None, description="How the file displays a date or a time.", examples=["DATE9.", "%td"]
     )
     problem: str | None = Field(None, description="Why the column cannot be used as it is.")
 
@@ -82,6 +92,7 @@ def _whole_as_integer(value: Any) -> Any:
 def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
     name, present = series.name, exact_numbers(series).drop_nulls()
     kind = "text" if name in table.problems else _type_of(series, table, most_levels)
+    was_text = series.dtype.is_temporal() and name in table.declared_text
     column = Column(
         name=name,
         label=table.labels.get(name),
@@ -89,6 +100,9 @@ def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
         dtype="category" if name in table.categories else _dtype_name(series.dtype),
         missing=series.null_count(),
         value_labels=table.value_labels.get(name),
+        unused_value_labels=table.unused_value_labels.get(name),
+        codes=table.codes.get(name),
+        date_format=table.date_formats.get(name, DATES_AS_TEXT if was_text else None),
         problem=table.problems.get(name),
     )
     if kind in ("identifier", "text") and series.dtype == pl.String:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from cohortsmith.errors import InvalidError, Notice, UnsupportedMediaError, listing
 from cohortsmith.spec.base import Request
+from cohortsmith.tables.attributes import Code
 
 Format = Literal[
     "csv", "xlsx", "xls", "parquet", "arrow", "json", "ndjson", "xpt", "sas7bdat", "dta", "sav"
@@ -51,7 +52,8 @@ class Table:
     `orders` has levels in the file's own order, which ranks them unless the column is `nominal`.
     `problems` says why a column cannot be used. `categories` are the text columns that the file
     stored as categories, and `declared_text` those that it calls text though it has numeric types.
-    `labels` describe columns, and `value_labels` their codes.
+    `labels` describe columns, `value_labels` the codes that occur and `unused_value_labels` the
+    others. Where labels have replaced the codes, `codes` has that of each level.
     """
 
     frame: pl.DataFrame
@@ -64,6 +66,9 @@ class Table:
     nominal: set[str] = field(default_factory=set)
     labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    unused_value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    codes: dict[str, dict[str, Code]] = field(default_factory=dict)
+    date_formats: dict[str, str] = field(default_factory=dict)
 
     def warn(self, code: str, detail: str) -> None:
         self.warnings.append(Notice(code=code, detail=detail))

@@ -69,6 +69,8 @@ def with_margins(layout: CohortLayout, changes: Changes, events: Events | None) 
         elif field.type != "binary":
             update = plain | {"dtype": "int64", "type": "binary"}
             update |= {"levels": [0, 1], "codes": [0.0, 1.0]}
+        if "levels" in update:
+            update["attributes"] = field.attributes.without_value_labels()
         fields.append(field.model_copy(update=update))
     return CohortLayout(**(dict(layout) | {"fields": fields}))
 

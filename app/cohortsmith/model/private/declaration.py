@@ -16,6 +16,7 @@ from cohortsmith.model.private.timing import (
     indicator_periods,
     visit_labels,
 )
+from cohortsmith.model.study.attributes import with_public_attributes
 from cohortsmith.model.study.fields import ColumnOptions
 from cohortsmith.model.study.preparation import check_whole, lay_out, resolved_study
 from cohortsmith.model.study.roles import Roles, assign_roles
@@ -106,7 +107,7 @@ def declare_study(
     if study.where is not None:
         with faults.at("body", "study", "where"):
             condition = _condition(study, known, declared)
-    fields = [declared[name].field for name in known if name in roles]
+    fields = [with_public_attributes(declared[c].field, known[c]) for c in known if c in roles]
     modelled = [field.name for field in fields if field.role in ("covariate", "treatment")]
     varying = {name for name in modelled if len(schedule) > 1 and domain[name].varies}
     varying -= set(study.baseline or [])

@@ -8,6 +8,7 @@ import numpy as np
 
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.study.attributes import with_attributes
 from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, suspected_clusters
 from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
 from cohortsmith.model.study.entry import entry_warnings
@@ -74,6 +75,7 @@ def prepare_study(
         with faults.at("body", "study", *loc):
             fields.append(resolve_field(known[name], series, role, options, warnings))
     faults.raise_any()
+    fields = [with_attributes(field, known[field.name]) for field in fields]
     layout = _lay_out_rows(study, fields, selection, warnings)
     if study.visit is not None:
         layout = with_treatment_start(study, layout, panel, stored, faults, warnings)

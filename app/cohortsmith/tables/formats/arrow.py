@@ -9,6 +9,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from cohortsmith.tables.attributes import Attributes
+from cohortsmith.tables.formats.value_labels import restore_attributes
 from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.options import ReadOptions, Source, Table, damaged, unique_names
 from cohortsmith.tables.stored import screen_numbers, without_wild_dates
@@ -34,8 +36,7 @@ def read_arrow(
     except (pa.ArrowException, OSError, ValueError):
         raise damaged(f"{format.title()} file") from None
     for name, field in zip(names, stored.schema, strict=True):
-        if label := (field.metadata or {}).get(b"label"):
-            table.labels[name] = label.decode(errors="replace")
+        restore_attributes(name, Attributes.from_metadata(field.metadata or {}), table)
     return table
 
 

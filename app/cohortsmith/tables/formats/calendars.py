@@ -33,6 +33,17 @@ def is_clock_time(display: str) -> bool:
     return bool(_CLOCK.fullmatch(display.upper()))
 
 
+def date_format(package: str, display: str) -> str | None:
+    """A format of dates or times as its package's programs write it. None for any other."""
+    if package == "dta":
+        return display if _STATA.match(display) else None
+    display = display.upper()
+    own = (_SPSS_DATES, _SPSS_MOMENTS) if package == "sav" else (_SAS_DATES, _SAS_MOMENTS)
+    if not any(pattern.fullmatch(display) for pattern in (*own, _CLOCK)):
+        return None
+    return display if package == "sav" or "." in display else f"{display}."
+
+
 def as_dates(numbers: pl.Series, package: str, display: str) -> pl.Series | None:
     """None unless the format is one of dates or timestamps."""
     if package == "dta":

@@ -5,6 +5,8 @@ from itertools import chain
 from typing import Any
 
 from cohortsmith.errors import listing
+from cohortsmith.tables.attributes import DATES_AS_TEXT
+from cohortsmith.tables.formats.calendars import date_format
 from cohortsmith.tables.options import Table, unreadable
 
 Row = dict[str, Any]
@@ -46,6 +48,10 @@ def _named(top: Row, rows: Iterator[Any], table: Table) -> Iterator[Row]:
             table.labels[name] = label.encode().decode()
         if column.get("dataType") == "string":
             table.declared_text.add(name)
+        if shown_as := date_format("xpt", str(column.get("displayFormat", ""))):
+            table.date_formats[name] = shown_as
+        elif column.get("dataType") in ("date", "datetime") and "targetDataType" not in column:
+            table.date_formats[name] = DATES_AS_TEXT
     number = 0
     for number, row in enumerate(rows, 1):
         if not isinstance(row, list) or len(row) != len(names):

@@ -10,7 +10,7 @@ import pyreadstat
 
 from cohortsmith.tables.cells import type_columns
 from cohortsmith.tables.columns import exact_numbers, is_whole
-from cohortsmith.tables.formats.calendars import as_dates, is_clock_time
+from cohortsmith.tables.formats.calendars import as_dates, date_format, is_clock_time
 from cohortsmith.tables.formats.encoding import GUESSED_ENCODING
 from cohortsmith.tables.formats.transport import choose_member, count_rows
 from cohortsmith.tables.formats.value_labels import apply_value_labels
@@ -146,6 +146,8 @@ def _column(
             )
         )
         series = screen_numbers(series, table, options)
+        if shown_as := date_format(table.source.format, display):
+            table.date_formats[name] = shown_as
         if (dates := as_dates(series, table.source.format, display)) is not None:
             return without_wild_dates(dates, table)
         # These packages store whole numbers as doubles.

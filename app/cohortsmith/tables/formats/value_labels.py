@@ -1,4 +1,4 @@
-"""Puts a Stata or SPSS column's labels in place of its codes."""
+"""Puts a column's value labels in place of its codes, and keeps what undoes that."""
 
 from collections import Counter
 from typing import Any
@@ -7,7 +7,12 @@ import polars as pl
 
 from cohortsmith.errors import listing
 from cohortsmith.spec.base import level_text
+from cohortsmith.tables.attributes import Attributes
+from cohortsmith.tables.columns import exact_numbers
 from cohortsmith.tables.options import ReadOptions, Table
+
+# A longer list is a dictionary, such as of diagnoses, which each column would carry a copy of.
+_MOST_UNUSED = 100
 
 
 def apply_value_labels(
@@ -18,17 +23,16 @@ def apply_value_labels(
     labels = {
         code.strip() if isinstance(code, str) else code: label.strip()
         for code, label in given.items()
-        if label.strip()
+        # Stata's missing values, .a to .z, can have labels too.
+        if label.strip() and isinstance(code, str) == (codes.dtype == pl.String)
     }
     present = codes.drop_nulls().unique().sort().to_list()
     if absent := [code for code in present if labels.get(code) in options.missing]:
         codes = codes.set(codes.is_in(absent).fill_null(False), None)
         present = [code for code in present if code not in absent]
     used = {level_text(code): labels[code] for code in present if code in labels}
-    if not used:
-        return codes
-    table.value_labels[name] = used
-    if options.value_labels is False:
+    _keep(name, used, {level_text(code): label for code, label in labels.items()}, table)
+    if not used or options.value_labels is False:
         return codes
     if 2 * len(used) <= len(present):
         table.warn(
@@ -51,7 +55,38 @@ def apply_value_labels(
         level if counts[level] == 1 else f"{level} ({level_text(code)})"
         for code, level in zip(present, levels, strict=True)
     ]
-    table.orders[name] = levels
+    table.orders[name], table.codes[name] = levels, dict(zip(levels, present, strict=True))
     if not ranked:
         table.nominal.add(name)
     return codes.replace_strict(present, levels, default=None, return_dtype=pl.String)
+
+
+def restore_attributes(name: str, attributes: Attributes, table: Table) -> None:
+    """Those of a Parquet or Arrow column, which may have been edited since they were written."""
+    if attributes.label:
+        table.labels[name] = attributes.label
+    if attributes.date_format:
+        table.date_formats[name] = attributes.date_format
+    series, labels, codes = table.frame[name], attributes.value_labels, attributes.codes
+    if not (labels or codes) or series.dtype.is_temporal():
+        return
+    present = exact_numbers(series).drop_nulls().unique().sort().to_list()
+    if codes:
+        one_kind = len({isinstance(code, str) for code in codes.values()}) == 1
+        if not (one_kind and set(present) <= set(codes) and len({*codes.values()}) == len(codes)):
+            return
+        levels = sorted(present, key=codes.__getitem__)
+        table.codes[name] = {level: codes[level] for level in levels}
+        if name not in table.orders:
+            table.orders[name] = levels
+            table.nominal.add(name)
+        present = list(table.codes[name].values())
+    used = {code: labels[code] for code in map(level_text, present) if code in labels}
+    _keep(name, used, labels, table)
+
+
+def _keep(name: str, used: dict[str, str], labels: dict[str, str], table: Table) -> None:
+    if used:
+        table.value_labels[name] = used
+    if 0 < len(labels) - len(used) <= _MOST_UNUSED:
+        table.unused_value_labels[name] = {c: text for c, text in labels.items() if c not in used}
