@@ -5,7 +5,7 @@ import pytest
 from lifelines import KaplanMeierFitter
 
 from tests.support.files import by_name, stored, warned
-from tests.support.server import SHARED_DATA, body, problem
+from tests.support.server import SHARED_DATA, body
 
 pytestmark = pytest.mark.shared_data
 
@@ -103,10 +103,9 @@ def test_a_long_workbook(read):
     assert rows.select("id", "avisitn").is_duplicated().any()
 
 
-def test_a_messy_workbook(api, read):
-    unnamed = api.post("/v1/datasets", content=(SHARED_DATA / "messy_uc.xlsx").read_bytes())
-    assert "'Explainer', 'Codebook', 'Data', 'Problems'" in problem(unnamed, 422)["detail"]
-    dataset, rows = read("messy_uc.xlsx", sheet="Data")
+def test_a_messy_workbook(read):
+    dataset, rows = read("messy_uc.xlsx")
+    assert "'Explainer', 'Codebook', 'Problems'" in warned(dataset)["skipped_sheets"]
     assert (dataset["source"]["header"], rows.height) == (7, 30)
     assert rows.select("pat_id", "start_bp").row(0) == ("001", "114/72")
     assert by_name(dataset)["start_bp"]["type"] == "text"

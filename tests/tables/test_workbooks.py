@@ -8,6 +8,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 from polars.testing import assert_frame_equal
 
 from tests.support.files import TRIAL, by_name, grid, stored, warned, workbook, written, xls, xlsx
+from tests.support.reading import read
 from tests.support.server import problem
 
 CLEAN = grid(TRIAL)
@@ -33,9 +34,9 @@ def test_a_layout_reads_as_the_clean_sheet(embedded, write, rows, header):
 
 @pytest.mark.parametrize("write", [xlsx, xls])
 def test_sheets_are_listed_and_chosen(api, write):
-    content = write(Notes=[["Read me"]], Blank=[], Data=CLEAN)
+    content = write(Notes=[["Read me"]], Blank=[], Data=CLEAN, Later=CLEAN)
     for options, words in [
-        ({}, "sheets 'Notes', 'Data'. Name one with `sheet`"),
+        ({}, "sheets 'Notes', 'Data', 'Later'. Name one with `sheet`"),
         ({"sheet": "data"}, "no sheet 'data'"),
         ({"sheet": "Blank"}, "is empty"),
     ]:
@@ -45,6 +46,21 @@ def test_sheets_are_listed_and_chosen(api, write):
     assert api.upload(content, sheet="Data")["rows"] == 4
     assert api.upload(content, sheet="Data", header=2)["columns"][0]["name"] == "001"
     assert api.upload(write(Data=CLEAN, Sheet2=[], Sheet3=[]))["rows"] == 4
+
+
+NOTES = {
+    "prose": [["Exported for the interim look."], [], ["Ask the data manager before sharing."]],
+    "facts": [["Study", "Trial 7"], ["Cut", date(2020, 3, 1)], ["Status", "final"], ["Sites", 4]],
+    "columns": [["Variable", "Meaning", "Least"], ["id", "Subject", 1], ["age", "Years", 18]],
+}
+
+
+@pytest.mark.parametrize("write", [xlsx, xls])
+@pytest.mark.parametrize("notes", NOTES.values(), ids=NOTES)
+def test_one_table_beside_notes_needs_no_sheet(write, notes):
+    table = read(write(Sheet1=notes, Sheet2=CLEAN))
+    assert_frame_equal(table.frame, TRIAL, check_exact=True)
+    assert "'Sheet1' looks like notes" in table.said["skipped_sheets"]
 
 
 def test_hidden_sheets_and_far_formatting_are_passed_over(api):

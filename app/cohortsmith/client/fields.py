@@ -16,6 +16,7 @@ class ReadFields(TypedDict, total=False):
     header: int | str | None
     dates: str | None
     missing: Sequence[str] | None
+    not_missing: Sequence[str] | None
     value_labels: bool | None
 
 

@@ -32,6 +32,7 @@ def upload(
         bool | None, typer.Option(help="Use a Stata or SPSS file's labels, or its codes.")
     ] = None,
     as_json: AsJson = False,
+    not_missing: Annotated[Many, several("A cell such as NA that is a level.", "TEXT")] = None,
     url: Url = None,
     key: Key = None,
 ) -> None:
@@ -47,6 +48,7 @@ def upload(
             header=header,
             dates=dates,
             missing=missing,
+            not_missing=not_missing,
             value_labels=value_labels,
         )
         if not as_json:

@@ -14,6 +14,7 @@ from cohortsmith.errors import RefusalError
 from cohortsmith.spec.base import ColumnType, Level
 from cohortsmith.tables.attributes import Attributes
 from cohortsmith.tables.columns import exact_numbers
+from cohortsmith.tables.date_forms import DateForm
 from cohortsmith.tables.evaluation import Operand, days_since_1970
 from cohortsmith.tables.levels import find_level
 
@@ -41,7 +42,8 @@ class CohortField(BaseModel):
 
     Otherwise values stand for themselves, dates as days and timestamps as seconds since 1970.
     `span` is their range in the data. `order` ranks levels that have an order, and `only_values`
-    lists those of a numeric modifier that has too few to be modelled between them.
+    lists those of a numeric modifier that has too few to be modelled between them. Dates held as
+    numbers or text have a `date_form`, and a flag's `blank` is the level that is written as one.
     """
 
     name: str
@@ -53,15 +55,22 @@ class CohortField(BaseModel):
     span: tuple[float, float] | None = None
     order: list[Level] | None = None
     only_values: list[float] | None = None
+    date_form: DateForm | None = None
+    blank: Level | None = None
     attributes: Attributes = Attributes()
 
     @property
     def operand(self) -> Operand:
-        return Operand(self.dtype, self.order or self.levels, self.order is not None)
+        form = self.date_form.form if self.date_form else None
+        return Operand(self.dtype, self.order or self.levels, self.order is not None, form)
 
     def encode(self, series: pl.Series) -> Numbers:
         """NaN where a value is missing."""
         series = exact_numbers(series)
+        if self.date_form:
+            return self.date_form.encode(series)
+        if self.blank is not None:
+            series = series.fill_null(self.blank)
         if series.dtype == pl.Date:
             series = series.cast(pl.Int32)
         elif series.dtype.is_temporal():
@@ -79,7 +88,9 @@ class CohortField(BaseModel):
     def encode_value(self, value: Level) -> float:
         if self.levels is not None and self.codes is not None:
             return self.codes[find_level(value, self.levels, self.name)]
-        if self.type == "date":
+        if self.date_form:
+            number = self.date_form.encode_value(value)
+        elif self.type == "date":
             number = days_since_1970(str(value)) * (1 if self.dtype == "date32" else _SECONDS_A_DAY)
         else:
             try:
@@ -110,7 +121,7 @@ class CohortField(BaseModel):
 
     def holds(self, value: float) -> bool:
         """Whether the column's storage can hold this number."""
-        if self.levels is not None or "int" not in self.dtype:
+        if self.levels is not None or self.date_form or "int" not in self.dtype:
             return True
         limits = np.iinfo(np.dtype(self.dtype))
         return value.is_integer() and limits.min <= value <= limits.max
@@ -130,6 +141,8 @@ class CohortField(BaseModel):
 
     def decode(self, values: Numbers) -> pa.Array:
         absent = np.isnan(values)
+        if self.blank is not None and self.levels and self.codes:
+            absent |= values == self.codes[self.levels.index(self.blank)]
         mask = absent if absent.any() else None
         if mask is not None:
             values = np.where(absent, 0.0, values)
@@ -140,6 +153,9 @@ class CohortField(BaseModel):
                 ordered = self.order is not None
                 return pa.DictionaryArray.from_arrays(positions, self._labels, ordered=ordered)
             return self._labels.take(positions)
+        if self.date_form:
+            written = self.date_form.decode(values).set(pl.Series(absent), None)
+            return written.to_arrow().cast(self._arrow_type)
         if self.dtype == "date32":
             return pa.array(values.astype(np.int32), pa.date32(), mask=mask)
         if self.dtype.startswith("timestamp"):

@@ -10,13 +10,13 @@ from cohortsmith.tables.date_forms import is_partial_iso
 from cohortsmith.tables.dates import has_short_years, may_be_swapped, parse_dates
 from cohortsmith.tables.missing import (
     among_levels,
-    among_numbers,
     has_possible_level,
     lowest_grade,
     missing_words,
     warn_of_level,
     warn_of_missing,
     without_blanks,
+    without_missing,
 )
 from cohortsmith.tables.numbers import (
     STORED_POINT,
@@ -35,7 +35,7 @@ def type_columns(table: Table, options: ReadOptions) -> None:
     """Columns that have a type already, or the file's own levels, are left as they are."""
     names = [c.name for c in table.frame if c.dtype == pl.String and c.name not in table.orders]
     cells = [without_blanks(table.frame[name], table, options) for name in names]
-    readings = [read_numbers(among_numbers(column, options)) for column in cells]
+    readings = [read_numbers(without_missing(column)) for column in cells]
     readings = [_unless_codes(r) if r.cells.name in table.declared_text else r for r in readings]
     decimal = options.decimal or choose_decimal(readings, table)
     if table.source.delimiter or any(reading.evidence(decimal) for reading in readings):
@@ -89,16 +89,17 @@ def _typed(
     name, numbers = cells.name, reading.by_mark[decimal]
     absent = numbers.cast(pl.Float64).is_in(missing_codes).fill_null(False)
     present = numbers.set(absent, None)
-    kept = reading.cells.is_in(options.not_missing).fill_null(False)
-    if numbers.count() and numbers.count() + kept.sum() == reading.cells.count():
-        grade = lowest_grade(cells, present)
-        if grade and (grade in options.not_missing or not (kept.any() or grade in usual)):
-            return _grades(cells, present, grade, table, options)
-        if grade and not kept.any():
+    if numbers.count() and numbers.count() == reading.cells.count():
+        if grade := lowest_grade(cells, present):
+            if grade in options.not_missing or grade not in usual:
+                return _grades(cells, present, grade, table, options)
             warn_of_missing(name, grade, table)
         # One number beside a word such as "None" is more likely a pair of levels.
-        paired = numbers.drop_nulls().n_unique() == 1 and has_possible_level(cells, usual)
-        if not kept.any() and not paired:
+        distinct = numbers.drop_nulls().n_unique()
+        paired = distinct == 1 and has_possible_level(cells, usual)
+        # Among measurements, a word is missing whatever it is in other columns.
+        coded = distinct <= min(_FEW_VALUES, numbers.count() // 2)
+        if not (paired or (coded and cells.is_in(options.not_missing).any())):
             if reading.unit:
                 table.warn(
                     "dropped_unit",
@@ -110,7 +111,7 @@ def _typed(
     elif (dates := parse_dates(reading.cells, options.dates)) is not None:
         _warn_of_dates(reading.cells, dates, table)
         return dates
-    if (numbers.count() < reading.cells.count()) and _mostly_numbers(reading, decimal):
+    elif _mostly_numbers(reading, decimal):
         table.mark_unusable(
             name,
             "stray_cells",
@@ -130,7 +131,9 @@ def _grades(
     if lowest not in options.not_missing:
         warn_of_level(cells.name, lowest, table)
     table.orders[cells.name] = [lowest, *numbers.drop_nulls().unique().sort().cast(pl.String)]
-    return numbers.cast(pl.String).set((cells.str.to_lowercase() == "none").fill_null(False), lowest)
+    return numbers.cast(pl.String).set(
+        (cells.str.to_lowercase() == "none").fill_null(False), lowest
+    )
 
 
 def _warn_of_dates(cells: pl.Series, dates: pl.Series, table: Table) -> None:

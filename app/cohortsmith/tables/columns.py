@@ -8,13 +8,12 @@ from pydantic import BaseModel, Field
 
 from cohortsmith.spec.base import ColumnType, Level
 from cohortsmith.tables.attributes import DATES_AS_TEXT, Code
-from cohortsmith.tables.options import Table
+from cohortsmith.tables.date_forms import read_dates
+from cohortsmith.tables.names import is_named_as_id
+from cohortsmith.tables.options import Form, Table
 
 MOST_LEVELS = 100
-_ID_NAME = re.compile(
-    r"(?i:(^|[\W_])id|^(u?subj(ect)?|pat(ient)?|participant|person|record|case)_?(id|no|num|nr|number)?"
-    r"|^(seqn|mrn|pid|ptid|pidnum))$|[a-z]I[dD]$"
-)
+_LONG_CODE, LARGEST_EXACT = 10**7, 2**53
 _DTYPES = {pl.Boolean: "bool", pl.String: "string", pl.Date: "date32"}
 
 
@@ -41,6 +40,7 @@ class Column(BaseModel):
     date_format: str | None = Field(
         None, description="How the file displays a date or a time.", examples=["DATE9.", "%td"]
     )
+    date_form: Form | None = Field(None, description="For dates that are held as numbers or text.")
     problem: str | None = Field(None, description="Why the column cannot be used as it is.")
 
 
@@ -76,6 +76,24 @@ def could_be_levels(series: pl.Series, most_levels: int = MOST_LEVELS) -> bool:
     )
 
 
+def is_too_long(series: pl.Series) -> bool:
+    """Whether some whole number has more digits than a double holds."""
+    return series.dtype.is_integer() and (series.cast(pl.Float64).abs() >= LARGEST_EXACT).any()
+
+
+def type_of_codes(present: pl.Series, most_levels: int) -> ColumnType | None:
+    """For long whole numbers that name things, such as SNOMED's. None for measurements."""
+    if not present.dtype.is_integer():
+        return None
+    numbers = present.cast(pl.Float64)
+    long = (numbers >= _LONG_CODE).all() and (numbers % 1000 != 0).any()
+    if not is_too_long(present) and not (long and not is_named_as_id(present.name)):
+        return None
+    if could_be_levels(present, most_levels):
+        return "categorical"
+    return "identifier" if is_too_long(present) else None
+
+
 def _natural_key(text: str) -> list[tuple[int, str]]:
     parts = re.findall(r"([0-9]{1,15})|([^0-9]+)", text.casefold())
     return [(int(digits), "") if digits else (10**16, letters) for digits, letters in parts]
@@ -84,7 +102,7 @@ def _natural_key(text: str) -> list[tuple[int, str]]:
 def _whole_as_integer(value: Any) -> Any:
     return (
         int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+        if isinstance(value, float) and value.is_integer() and abs(value) < LARGEST_EXACT
         else value
     )
 
@@ -103,6 +121,7 @@ def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
         unused_value_labels=table.unused_value_labels.get(name),
         codes=table.codes.get(name),
         date_format=table.date_formats.get(name, DATES_AS_TEXT if was_text else None),
+        date_form=table.date_forms.get(name) if kind == "date" else None,
         problem=table.problems.get(name),
     )
     if kind in ("identifier", "text") and series.dtype == pl.String:
@@ -113,6 +132,8 @@ def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
     elif kind in ("binary", "categorical", "constant"):
         column.levels = sorted_levels(series)
     elif kind == "date":
+        if column.date_form:
+            present = read_dates(present, column.date_form).dt.date()
         column.min, column.max = present.sort().gather([0, -1]).dt.to_string("iso:strict")
     elif kind in ("continuous", "integer"):
         column.min, column.max = _whole_as_integer(present.min()), _whole_as_integer(present.max())
@@ -123,7 +144,7 @@ def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
 def _too_many_levels(present: pl.Series, most_levels: int) -> str | None:
     """For a column that only the limit keeps from being categorical."""
     distinct = present.n_unique()
-    if distinct <= most_levels or 2 * distinct > len(present) or _ID_NAME.search(present.name):
+    if distinct <= most_levels or 2 * distinct > len(present) or is_named_as_id(present.name):
         return None
     return (
         f"Column {present.name!r} has {distinct:,} levels; the limit is {most_levels:,}. Group "
@@ -142,10 +163,12 @@ def _type_of(series: pl.Series, table: Table, most_levels: int) -> ColumnType:
     distinct = present.n_unique()
     if distinct == 0 or (distinct == 1 and not series.has_nulls()):
         return "constant"
-    if series.dtype.is_temporal():
+    if series.dtype.is_temporal() or series.name in table.date_forms:
         return "date"
     if distinct == 2:
         return "binary"
+    if kind := type_of_codes(present, most_levels):
+        return kind
     if series.dtype.is_numeric() and distinct > 1:
         if not is_whole(present):
             return "continuous"
@@ -155,16 +178,16 @@ def _type_of(series: pl.Series, table: Table, most_levels: int) -> ColumnType:
     if distinct > 1 and present.str.len_chars().mean() > 80:  # type: ignore[operator]
         return "text"
     if could_be_levels(present, most_levels) and not (
-        _ID_NAME.search(series.name) and 10 * distinct > len(present) > 0 and distinct > 12
+        is_named_as_id(series.name) and 10 * distinct > len(present) > 0 and distinct > 12
     ):
         ranked = series.name in table.orders and series.name not in table.nominal
         return "ordinal" if ranked else "categorical"
     written = present.str.contains(r"\s|^[0-9.]+/[0-9.]+$").any()  # words, or such as 114/72
-    return "text" if written and not _ID_NAME.search(series.name) else "identifier"
+    return "text" if written and not is_named_as_id(series.name) else "identifier"
 
 
 def _is_numeric_id(present: pl.Series, distinct: int) -> bool:
-    if _ID_NAME.search(present.name):
+    if is_named_as_id(present.name):
         return distinct == len(present) or (distinct > 12 and 30 * distinct > len(present))
     # A row number: every value once, with hardly a gap.
     low, high = present.cast(pl.Float64).sort().gather([0, -1])

@@ -1,20 +1,19 @@
 """Dates that are held as numbers or as text, and that samples write in the same form."""
 
-from typing import Literal
-
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
+from cohortsmith.errors import RefusalError
+from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.dates import YEARS
 from cohortsmith.tables.names import is_named_as_date, is_named_as_id
+from cohortsmith.tables.options import Form
 
 Numbers = NDArray[np.float64]
-# 20210930; 44469; and 2021-09-30, which may stop at the year or go on to the second.
-Form = Literal["yyyymmdd", "excel", "iso"]
 
-# As Excel counts days, from 1910 to 2064. SAS and Stata counts stay under the middle one until 2042.
+# As Excel counts days, from 1910 to 2064. SAS and Stata counts stay under 30,000 until 2042.
 DAY_COUNTS, _ONLY_EXCEL = (3654, 60_000), 30_000
 _EXCEL_1970 = 25_569
 _SECONDS_A_DAY = 86_400
@@ -51,22 +50,36 @@ class DateForm(BaseModel):
         values, count = found.encode(text), np.clip(len(text) // _FEWEST_IN_AN_ERA, 1, _MOST_ERAS)
         eras = np.array_split(np.argsort(values), count if len(found.lengths) > 1 else 1)
         found.eras = [float(values[rows[0]]) for rows in eras[1:]]
-        found.shares = [[float(np.mean(lengths[rows] == k)) for k in found.lengths] for rows in eras]
+        found.shares = [
+            [float(np.mean(lengths[rows] == k)) for k in found.lengths] for rows in eras
+        ]
         return found
 
     @property
     def seconds_a_unit(self) -> int:
         return 1 if max(self.lengths, default=0) > _DAY_LENGTH else _SECONDS_A_DAY
 
-    def encode(self, series: pl.Series) -> Numbers:
+    def moments(self, series: pl.Series) -> pl.Series:
         """A partial date is put somewhere in its period, so that none pile up on the first day."""
-        seconds = read_dates(series, self.form).dt.epoch("s").cast(pl.Float64).to_numpy()
-        if self.form == "excel":
-            return np.round(seconds / _SECONDS_A_DAY, 6)
-        if self.form == "iso":
-            periods = _iso_text(series).str.len_bytes().replace_strict(_SECONDS, default=1)
-            seconds = seconds + periods.to_numpy() * _evenly(np.arange(len(series)))
-        return np.floor(seconds / self.seconds_a_unit)
+        starts = read_dates(series, self.form)
+        if self.form != "iso":
+            return starts
+        periods = _iso_text(series).str.len_bytes().replace_strict(_SECONDS, default=0).to_numpy()
+        later = (periods * _evenly(np.arange(len(series)))).astype(np.int64) * 10**6
+        return starts + pl.Series(later).cast(pl.Duration("us"))
+
+    def encode(self, series: pl.Series) -> Numbers:
+        seconds = self.moments(series).dt.epoch("s").cast(pl.Float64).to_numpy()
+        units = seconds / self.seconds_a_unit
+        return np.asarray(np.round(units, 6) if self.form == "excel" else np.floor(units))
+
+    def encode_value(self, value: Level) -> float:
+        """One date, in the column's form or in ISO's."""
+        cell = pl.Series([level_text(value)])
+        moment = read_dates(cell, self.form).fill_null(read_dates(cell, "iso")).dt.epoch("s")[0]
+        if moment is None:
+            raise RefusalError(f"{value!r} is not a date. Write it as '2020-03-31'.")
+        return float(moment // self.seconds_a_unit)
 
     def decode(self, values: Numbers) -> pl.Series:
         """`values` has no NaN."""

@@ -10,9 +10,12 @@ from typing import Any, Literal
 import polars as pl
 
 from cohortsmith.errors import RefusalError, suggestion
-from cohortsmith.spec.base import Level
+from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.expression import Call, Constant, Name, Node, parse
+from cohortsmith.tables.columns import LARGEST_EXACT
+from cohortsmith.tables.date_forms import as_dates
 from cohortsmith.tables.levels import find_level
+from cohortsmith.tables.options import Form
 
 Sort = Literal["number", "text", "date", "truth"]
 _MICROSECONDS_A_DAY = 86_400e6
@@ -54,6 +57,15 @@ class Operand:
     dtype: str
     levels: Sequence[Level] | None = None
     ordered: bool = False
+    date_form: Form | None = None
+
+    @property
+    def read_as(self) -> str:
+        """Long codes are text, since doubles would not tell them apart."""
+        long = any(
+            isinstance(each, int) and abs(each) >= LARGEST_EXACT for each in self.levels or ()
+        )
+        return "string" if long else self.dtype
 
 
 @dataclass(frozen=True)
@@ -158,7 +170,7 @@ class _Compiler:
                         f"{name!r} cannot be lagged here. {suggestion(name, self.lagged)}"
                     )
                 return _typed(
-                    pl.col(f"{name}{_LAG}{min(int(steps), 10**6)}"), self.lagged[name].dtype
+                    pl.col(f"{name}{_LAG}{min(int(steps), 10**6)}"), self.lagged[name].read_as
                 )
             case Call("not", (part,)):
                 return Compiled("truth", ~_truth(self.compile(part)))
@@ -187,7 +199,7 @@ class _Compiler:
                 f"{name!r} is not {self.what}. {suggestion(name, self.operands)} Text goes in "
                 "quotes."
             )
-        return _typed(pl.col(name), self.operands[name].dtype)
+        return _typed(pl.col(name), self.operands[name].read_as)
 
     def _operand(self, node: Node) -> Operand | None:
         known = self.operands if isinstance(node, Name) else self.lagged or {}
@@ -210,6 +222,8 @@ class _Compiler:
         """One side of a comparison. A value takes its meaning from the column opposite."""
         own, opposite = (self._operand(n) for n in (node, other))
         compiled = self.compile(node)
+        if own and own.date_form and self._compares_dates(node, other, equality):
+            return _typed(as_dates(compiled.expression, own.date_form), "timestamp")
         if (
             own
             and own.ordered
@@ -222,7 +236,7 @@ class _Compiler:
         if not (isinstance(node, Constant) and opposite):
             return compiled
         sort, name = self.compile(other).sort, str(_column_name(other))
-        if sort == "date":
+        if sort == "date" or (opposite.date_form and self._compares_dates(other, node, equality)):
             return Compiled("date", pl.lit(days_since_1970(str(node.value))))
         if node.value == "":
             raise RefusalError(f"Blank cells are missing. Write missing({name}).")
@@ -232,4 +246,13 @@ class _Compiler:
         position = find_level(node.value, opposite.levels, name)
         if opposite.ordered and sort == "text":
             return Compiled("number", pl.lit(float(position)))
-        return Compiled(sort, pl.lit(opposite.levels[position]))
+        level = opposite.levels[position]
+        return Compiled(sort, pl.lit(level_text(level) if sort == "text" else level))
+
+    def _compares_dates(self, column: Node, other: Node, equality: bool) -> bool:
+        """For a column of dates held as numbers or text, which can also be compared as those."""
+        if isinstance(other, Constant):
+            as_text = equality and self.compile(column).sort == "text"
+            return isinstance(other.value, str) and not as_text
+        opposite = self._operand(other)
+        return bool(opposite and opposite.date_form) or self.compile(other).sort == "date"

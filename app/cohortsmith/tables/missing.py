@@ -13,7 +13,9 @@ _WORDS = ["na", "n/a", "#n/a", "<na>", "null", "nan", "\\n"]
 # Among words these can be levels, such as a severity or a grade.
 _AMONG_NUMBERS = ["none", "-", "--", "\u2013", "\u2014", "?", "n.a.", "nat", "missing"]
 # #DIV/0! and its kin in any language, those that end in no mark, and LibreOffice's.
-_ERROR = r"^(#[¡¿]?[\p{Lu}/0_]{3,15}[!?]|#(NV|N/B|N/D|N\.D\.|\u041d/\u0414)|#{3,}|Err:[57][0-9]{2})$"
+_ERROR = (
+    r"^(#[¡¿]?[\p{Lu}/0_]{3,15}[!?]|#(NV|N/B|N/D|N\.D\.|\u041d/\u0414)|#{3,}|Err:[57][0-9]{2})$"
+)
 # No program writes a missing value so: these are sodium, a genotype and a name.
 _NAMES = ("Na", "Null", "Nan")
 _CODE = re.compile(r"[A-Z][A-Z0-9]{1,4}")
@@ -45,11 +47,6 @@ def missing_words(cells: pl.Series) -> set[str]:
     return set(cells.filter(cells.is_not_null() & without_missing(cells).is_null()).unique())
 
 
-def among_numbers(cells: pl.Series, options: ReadOptions) -> pl.Series:
-    kept = cells.is_in(options.not_missing).fill_null(False)
-    return cells.zip_with(kept, without_missing(cells))
-
-
 def lowest_grade(cells: pl.Series, numbers: pl.Series) -> str | None:
     """`None`, as it is spelt, where it stands for 0 beside a few small whole numbers."""
     held = numbers.drop_nulls()
@@ -60,7 +57,9 @@ def lowest_grade(cells: pl.Series, numbers: pl.Series) -> str | None:
 
 
 def has_possible_level(cells: pl.Series, usual: Collection[str]) -> bool:
-    return any(word.lower() in _AMONG_NUMBERS and word not in usual for word in missing_words(cells))
+    return any(
+        word.lower() in _AMONG_NUMBERS and word not in usual for word in missing_words(cells)
+    )
 
 
 def among_levels(
@@ -70,9 +69,10 @@ def among_levels(
     is_word = cells.str.to_lowercase().is_in(_WORDS).fill_null(False)
     words = sorted(set(cells.filter(is_word).unique()) - set(options.not_missing))
     others = cells.filter(~is_word).drop_nulls().unique()
+    has_words = others.str.contains(r"\p{L}").any()
     for word in words:
         alike = word == "NA" and _are_codes(others)
-        meant = alike or word in _NAMES or cells.name in table.declared_text
+        meant = alike or word in _NAMES or (cells.name in table.declared_text and has_words)
         if meant and len(others) and word not in usual:
             warn_of_level(cells.name, word, table)
             continue

@@ -130,10 +130,11 @@ def choose_decimal(readings: list[NumberReading], table: Table) -> str:
 
 
 def own_decimal(reading: NumberReading, usual: str, table: Table, options: ReadOptions) -> str:
-    """A column may have the other mark: REDCap keeps commas as typed, and calculates with points."""
+    """It may be the other: REDCap keeps commas as they were typed, and calculates with points."""
     name, mark = reading.cells.name, _other(usual)
-    # A mark that was given settles what few values leave in doubt: 1,2 may be a list.
-    declined = options.decimal and reading.cells.n_unique() <= _MOST_LABELS
+    # Few values leave room for doubt: beside 1 and 2, the cell 1,2 is a list.
+    listed = mark == "," and 2 * reading.evidence(mark) <= reading.cells.count()
+    declined = (options.decimal or listed) and reading.cells.n_unique() <= _MOST_LABELS
     if declined or not reading.needs(mark) or is_named_as_id(name):
         return usual
     table.warn(

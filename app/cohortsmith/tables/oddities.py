@@ -25,7 +25,7 @@ def review_columns(table: Table) -> None:
             _outlying_dates(dates, table)
             if form == "excel":
                 table.warn(
-                    "day_counts",
+                    "dates_as_numbers",
                     f"Column {name!r} is read as dates that Excel counts in days. If it holds "
                     "other numbers, set its type in the study's `types`.",
                 )

@@ -14,6 +14,8 @@ Format = Literal[
     "csv", "xlsx", "xls", "parquet", "arrow", "json", "ndjson", "xpt", "sas7bdat", "dta", "sav"
 ]
 Compression = Literal["gzip", "zip"]
+# Of a date: 20210930; 44469; and 2021-09-30, which may stop at the year or go on to the second.
+Form = Literal["yyyymmdd", "excel", "iso"]
 
 
 class ReadOptions(Request):
@@ -28,6 +30,9 @@ class ReadOptions(Request):
     header: Annotated[int, Field(ge=1, le=10_000)] | Literal["none"] | None = None
     dates: Literal["dmy", "mdy"] | None = Field(None, description="The order in 03/04/2020.")
     missing: list[str] = Field([], max_length=100, description="More cells that mean missing.")
+    not_missing: list[str] = Field(
+        [], max_length=100, description="Cells such as NA that are levels, not missing values."
+    )
     value_labels: bool | None = Field(
         None, description="`false` keeps the codes of a Stata or SPSS file in place of its labels."
     )
@@ -53,7 +58,8 @@ class Table:
     `problems` says why a column cannot be used. `categories` are the text columns that the file
     stored as categories, and `declared_text` those that it calls text though it has numeric types.
     `labels` describe columns, `value_labels` the codes that occur and `unused_value_labels` the
-    others. Where labels have replaced the codes, `codes` has that of each level.
+    others. Where labels have replaced the codes, `codes` has that of each level. `date_forms` are
+    of the dates that stay numbers or text.
     """
 
     frame: pl.DataFrame
@@ -69,6 +75,7 @@ class Table:
     unused_value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     codes: dict[str, dict[str, Code]] = field(default_factory=dict)
     date_formats: dict[str, str] = field(default_factory=dict)
+    date_forms: dict[str, Form] = field(default_factory=dict)
 
     def warn(self, code: str, detail: str) -> None:
         self.warnings.append(Notice(code=code, detail=detail))

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from cohortsmith.tables.columns import exact_numbers
+from cohortsmith.tables.columns import exact_numbers, is_too_long
 from cohortsmith.tables.dates import YEARS
 from cohortsmith.tables.options import ReadOptions, Table
 
@@ -12,6 +12,8 @@ def screen_numbers(series: pl.Series, table: Table, options: ReadOptions) -> pl.
     if options.missing:
         codes = pl.Series(options.missing).cast(pl.Float64, strict=False).drop_nulls().to_list()
         absent = exact_numbers(series).cast(pl.Float64).is_in(codes)
+        if is_too_long(series):
+            absent = series.cast(pl.String).is_in(options.missing)
         series = series.set(absent.fill_null(False), None)
     if series.dtype.is_float():
         series = series.fill_nan(None)

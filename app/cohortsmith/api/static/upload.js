@@ -18,6 +18,7 @@ const OPTIONS = {
   header: "Header row, or none",
   dates: "Dates: dmy or mdy",
   missing: "Missing, such as -99",
+  not_missing: "Not missing, such as NA",
 };
 
 /** `show(dataset, study)` is called with nothing when the last dataset no longer applies. */

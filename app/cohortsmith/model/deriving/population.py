@@ -20,6 +20,7 @@ from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader
 from cohortsmith.model.study.tensors import kind_of
 from cohortsmith.tables.columns import Column, sorted_levels
+from cohortsmith.tables.date_forms import DateForm, possible_form
 from cohortsmith.tables.levels import find_level
 
 _MOST_BEYOND = 0.05  # a second sample of the same people has a few beyond the first's range
@@ -121,14 +122,20 @@ def _encode(field: CohortField, column: Column, series: pl.Series) -> tuple[Coho
         own = field.model_copy(update={"levels": levels, "codes": codes, "dtype": column.dtype})
         return field.model_copy(), own.encode(series)
     dated = field.type == "date"
+    if dated and not column.problem and (form := column.date_form or possible_form(series)):
+        series = DateForm.of(series, form).moments(series)
     if column.problem or not (series.dtype.is_temporal() if dated else series.dtype.is_numeric()):
         raise RefusalError(
             column.problem
             or f"{name!r} must hold {'dates' if dated else 'numbers'}, as it did in the fit."
         )
-    if dated and (column.dtype == "date32") != (field.dtype == "date32"):
-        series = series.cast(pl.Date if field.dtype == "date32" else pl.Datetime)
-    values = field.encode(series)
+    if field.date_form:
+        seconds = series.dt.epoch("s").cast(pl.Float64).to_numpy()
+        values = seconds // field.date_form.seconds_a_unit
+    else:
+        if dated and (series.dtype == pl.Date) != (field.dtype == "date32"):
+            series = series.cast(pl.Date if field.dtype == "date32" else pl.Datetime)
+        values = field.encode(series)
     field.check_reach(values[~np.isnan(values)])
     span = (float(np.nanmin(values)), float(np.nanmax(values)))
     dtype = field.dtype

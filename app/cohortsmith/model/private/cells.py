@@ -13,9 +13,11 @@ import polars as pl
 from cohortsmith.model.layout import CohortField, Numbers
 from cohortsmith.model.private.fields import Declared
 from cohortsmith.spec.base import Level, level_text
-from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.columns import exact_numbers
+from cohortsmith.tables.date_forms import as_dates
+from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.numbers import read_each
+from cohortsmith.tables.options import Form
 
 _TRUTHS = {"true": "1", "false": "0"}
 
@@ -28,6 +30,7 @@ def read_cells(series: pl.Series, field: CohortField, stand_in: float = math.nan
     text, pairs = _text(series), list(zip(field.levels, field.codes, strict=True))[::-1]
     exact = {level_text(level): code for level, code in pairs}
     alike = {_plain(level): code for level, code in pairs}
+    text = text if field.blank is None else text.fill_null("")
     held = text.drop_nulls().unique()
     codes = [
         exact.get(cell, alike.get(_plain(cell), math.nan if blank else stand_in))
@@ -56,7 +59,11 @@ def _numbers(series: pl.Series) -> pl.Series:
 
 
 def _days(series: pl.Series) -> pl.Series:
-    return _text(series).str.head(10).str.to_date("%Y-%m-%d", strict=False).cast(pl.Int32)
+    """A partial date is the first day of its period."""
+    text = _text(series).str.replace(r"^([0-9]{4}-[0-9]{2}-[0-9]{2}).*", "$1")
+    forms: tuple[Form, ...] = ("yyyymmdd", "iso", "excel")
+    dates = pl.coalesce(as_dates(pl.lit(text), form) for form in forms)
+    return pl.select(dates.dt.date().cast(pl.Int32)).to_series()
 
 
 def _plain(level: Level) -> str | float:

@@ -101,7 +101,7 @@ def _with_levels(
             f"{name!r} has {count:,} levels; the limit is {options.most_levels:,}. Group them."
         )
     if count == 1 and role != "covariate":
-        raise RefusalError(f"The {role} {name!r} needs at least two levels.")
+        raise RefusalError(f'The {role} {name!r} needs at least two levels. A blank is "".')
     if count == 1 and not domain.nullable:
         field = CohortField(name=name, role="constant", type="constant", dtype=dtype)
         return Declared(field.model_copy(update={"levels": levels, "codes": [0.0]}), stand_in=0.0)
@@ -116,6 +116,7 @@ def _with_levels(
     if kind == "categorical" and role == "outcome":
         raise RefusalError(f"The outcome {name!r} needs an order. Make it binary or ordinal.")
     field = CohortField(name=name, role=role, type=kind, dtype=dtype, levels=levels)
+    field.blank = "" if "" in levels else None
     field.order = list(levels) if kind == "ordinal" else None
     field.codes = [float(position) for position in range(count)]
     if has_reference(field):

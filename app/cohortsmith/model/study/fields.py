@@ -10,12 +10,14 @@ from cohortsmith.model.layout import CohortField, Role
 from cohortsmith.spec.base import ColumnType, Level
 from cohortsmith.spec.privacy import LEVELLED
 from cohortsmith.spec.study import Study
-from cohortsmith.tables.columns import Column, could_be_levels, is_whole, sorted_levels
+from cohortsmith.tables.columns import Column, could_be_levels, is_too_long, is_whole, sorted_levels
+from cohortsmith.tables.date_forms import DateForm, possible_form
 from cohortsmith.tables.levels import default_reference, evident_order, find_level
 
 MOST_ARMS = 8  # more distinct numbers are likelier to be doses
 FEWEST_OUTCOMES = 15  # so that each member has some to train on and some held out
 _LARGEST = 1e100  # so that squares stay finite
+_NO_DATES = "it does not hold dates throughout, such as 2021-09-30, 2021-09, 20210930 or 44469"
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ def resolve_field(
     _check_type(kind, series, role, options)
     field = CohortField(name=name, role=role, type=kind, dtype=column.dtype)
     options.check_reference(field)
+    if kind == "date" and (form := column.date_form or possible_form(series)):
+        field.date_form = DateForm.of(series, form)
     if kind in ("continuous", "integer", "date"):
         values = field.encode(series)
         field.span = (float(np.nanmin(values)), float(np.nanmax(values)))
@@ -89,7 +93,7 @@ def resolve_field(
     if has_reference(field):
         wanted = default_reference(levels) if options.reference is None else options.reference
         levels.insert(0, levels.pop(find_level(wanted, levels, name)))
-    elif kind == "ordinal" and series.dtype.is_numeric():
+    elif kind == "ordinal" and series.dtype.is_numeric() and not is_too_long(series):
         if levels != sorted_levels(series):
             raise RefusalError(
                 f"The levels of {name!r} are numbers, which keep their own order. Leave it out of "
@@ -112,6 +116,8 @@ def _natural_type(
         return column.type
     if distinct <= 2:
         return "binary" if distinct == 2 else "categorical"
+    if is_too_long(series):  # a dataset of release 0.1.0 calls these integers
+        return "categorical" if could_be_levels(series) else "identifier"
     if role == "treatment" and column.type in ("integer", "continuous") and distinct <= MOST_ARMS:
         detail = (
             f"The {distinct} values of {column.name!r} are taken as arms. For a dose, set its type "
@@ -152,13 +158,15 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, options: Column
     )
     obstacle = {
         "constant": "it varies",
-        "date": None if dated else "it does not hold dates",
+        "date": None if kind != "date" or dated or possible_form(present) else _NO_DATES,
         "continuous": None if numeric else "it does not hold numbers",
         "integer": None if numeric and is_whole(present) else "it does not hold whole numbers",
         "binary": None if distinct == 2 else f"it has {distinct} distinct values",
     }.get(kind, None if could_be_levels(present, options.most_levels) else few)
     if dated and kind != "date":
         obstacle = "it holds dates"
+    if kind in ("continuous", "integer") and is_too_long(present):
+        obstacle = "its numbers have too many digits to come back unaltered"
     if obstacle:
         cure = "Change it in `types`." if options.type else "Use more rows, or group its values."
         raise RefusalError(f"{name!r} cannot be {kind}: {obstacle}. {cure}")

@@ -13,6 +13,7 @@ from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, s
 from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
 from cohortsmith.model.study.entry import entry_warnings
 from cohortsmith.model.study.fields import ColumnOptions, has_reference, resolve_field
+from cohortsmith.model.study.flags import flag_warning
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.pre_treatment import FEWEST_AT_A_VISIT
 from cohortsmith.model.study.roles import assign_roles
@@ -75,6 +76,10 @@ def prepare_study(
         with faults.at("body", "study", *loc):
             fields.append(resolve_field(known[name], series, role, options, warnings))
     faults.raise_any()
+    for field in fields:
+        if field.name in selection.flags:
+            field.blank = selection.flags[field.name]
+            warnings.append(flag_warning(field.name))
     fields = [with_attributes(field, known[field.name]) for field in fields]
     layout = _lay_out_rows(study, fields, selection, warnings)
     if study.visit is not None:

@@ -9,10 +9,12 @@ import polars as pl
 from cohortsmith.errors import Faults, Notice, RefusalError
 from cohortsmith.model.layout import CohortField, EventLayout
 from cohortsmith.model.study.entry import enter_at_first_rows, read_entry
+from cohortsmith.model.study.flags import with_flags_filled
 from cohortsmith.model.study.follow_up import cut_at_times, end_at_visits, read_events
 from cohortsmith.model.study.panel import Panel, arrange_visits, one_row_a_visit, within_schedule
 from cohortsmith.model.study.roles import Roles, entry_column
 from cohortsmith.model.study.untreated import untreated_times
+from cohortsmith.spec.base import Level
 from cohortsmith.spec.expression import reads_time
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
@@ -27,7 +29,8 @@ Loader = Callable[[Sequence[str]], pl.DataFrame]
 class Selection:
     """`fields` are those of the visit and the event. `dropped` counts subjects.
 
-    `untreated` lists each (visit, treatment) that is blank for everyone.
+    `untreated` lists each (visit, treatment) that is blank for everyone. `flags` has, for each
+    outcome that is one value or a blank, the level that the panel holds in place of the blank.
     """
 
     panel: Panel
@@ -36,6 +39,7 @@ class Selection:
     event: EventLayout | None
     dropped: int
     untreated: list[tuple[int, int]]
+    flags: dict[str, Level]
 
 
 def select_rows(
@@ -50,6 +54,7 @@ def select_rows(
     keeps_untreated: bool,
 ) -> Selection:
     frame = load([name for name in known if name in roles])
+    frame, flags = with_flags_filled(frame, study, known)
     panel = Panel.of_single_rows(frame, np.arange(1, frame.height + 1))
     uploaded, fields, event = frame.height, list[CohortField](), None
     if study.where is not None:
@@ -111,7 +116,7 @@ def select_rows(
         for index, name in enumerate(study.treatments)
         for visit in np.flatnonzero(np.isin(panel.schedule, blank.get(name, [])))
     ]
-    return Selection(panel, varying, fields, event, uploaded - panel.count, untreated)
+    return Selection(panel, varying, fields, event, uploaded - panel.count, untreated, flags)
 
 
 def _selected(study: Study, known: dict[str, Column], load: Loader, rows: int) -> np.ndarray:
@@ -120,7 +125,9 @@ def _selected(study: Study, known: dict[str, Column], load: Loader, rows: int) -
         raise RefusalError(
             f"`where` sees one row at a time, without `lag` or `time`. Use {study.visit!r}."
         )
-    operands = {name: Operand(c.dtype, c.levels, c.ordered) for name, c in known.items()}
+    operands = {
+        name: Operand(c.dtype, c.levels, c.ordered, c.date_form) for name, c in known.items()
+    }
     condition = compile_condition(study.where, operands, "a column of the dataset")
     return condition.evaluate(load(condition.columns), rows).to_numpy()
 

@@ -10,13 +10,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cohortsmith.tables.attributes import Attributes
+from cohortsmith.tables.date_forms import evident_form
+from cohortsmith.tables.dates import parse_dates
 from cohortsmith.tables.formats.value_labels import restore_attributes
 from cohortsmith.tables.limits import Limits
+from cohortsmith.tables.oddities import warn_of_stray_dates
 from cohortsmith.tables.options import ReadOptions, Source, Table, damaged, unique_names
 from cohortsmith.tables.stored import screen_numbers, without_wild_dates
 
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _PLAIN = (pa.bool_(), pa.date32(), *_TEXT)
+_ISO_MOMENT = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}($|[T ][0-9]{2}:)"
 _END_OF_STREAM = b"\xff\xff\xff\xff\x00\x00\x00\x00"
 
 
@@ -87,7 +91,7 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
         column = _decoded(column)
     kind = column.type
     if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
-        column = column.cast(pa.string()).cast(pa.float64())
+        column = _from_digits(column.cast(pa.string()))
     elif pa.types.is_timestamp(kind):
         column = column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
     elif pa.types.is_date64(kind):
@@ -103,10 +107,31 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
     series = pl.Series(name, column)
     if series.dtype == pl.String:
         absent = series.str.strip_chars().is_in(["", *options.missing])
-        return series.set(absent.fill_null(False), None)
+        series = series.set(absent.fill_null(False), None)
+        return series if name in table.categories else _timestamps_or_text(series, table)
     if series.dtype.is_numeric():
         return screen_numbers(series, table, options)
     return without_wild_dates(series, table) if series.dtype.is_temporal() else series
+
+
+def _from_digits(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Doubles, unless they are long codes, which a double would alter."""
+    if not pl.Series(text).str.contains(r"^-?[0-9]{16,}$").any():
+        return text.cast(pa.float64())
+    try:
+        return text.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return text
+
+
+def _timestamps_or_text(series: pl.Series, table: Table) -> pl.Series:
+    """ISO text with a zone, a fraction of a second or a space. Other ISO dates stay text."""
+    if not series.str.contains(_ISO_MOMENT).all() or evident_form(series):
+        return series
+    if (moments := parse_dates(series, None)) is None:
+        return series
+    warn_of_stray_dates(series, moments, table)
+    return moments
 
 
 def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:

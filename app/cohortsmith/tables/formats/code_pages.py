@@ -20,7 +20,7 @@ _OTHERS = (
 # Icelandic letters and a ligature, where Turkish, Baltic and Japanese text has common ones.
 _RARELY_WESTERN = "þðýÞÐÝŒ"
 _WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
-_BESIDE_LETTERS = "°²³®™€£\xa0"
+_BESIDE_LETTERS = "°²³®™€£«»¿¡·…„“”\u2018\u2019\u2013\u2014"
 _IDEOGRAPHIC = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "FULLWIDTH", "IDEOGRAPHIC")
 
 
@@ -28,7 +28,7 @@ def likely_encodings(words: Sequence[bytes]) -> list[str]:
     """Those that can read all of the words, the likeliest first, and one for each reading."""
     import chardet  # its models take a while to load, and most files need none
 
-    sample, ranks = b" ".join(words), {}
+    sample, ranks = b" ".join(words), dict[str, tuple[float, float, int, str]]()
     found = chardet.detect_all(sample, ignore_threshold=True, include_encodings=LATIN + _OTHERS)
     confidence = {
         sample.decode(each["encoding"], "replace"): each["confidence"]
@@ -94,5 +94,5 @@ def _never_follows(first: str, second: str) -> bool:
     if first.islower() and second.isupper():
         return not (first + second).replace("µ", "").isascii()
     sign, other = (first, second) if second.isalpha() else (second, first)
-    is_sign = unicodedata.category(sign)[0] in "SN" and sign not in _BESIDE_LETTERS
+    is_sign = unicodedata.category(sign)[0] in "SNP" and sign not in _BESIDE_LETTERS
     return is_sign and other.isalpha()

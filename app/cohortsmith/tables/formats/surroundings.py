@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 from cohortsmith.errors import listing
-from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.formats.header import Record
+from cohortsmith.tables.missing import without_missing
 from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.options import ReadOptions, Table
 

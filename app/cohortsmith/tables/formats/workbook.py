@@ -45,7 +45,7 @@ def read_workbook(
     file.seek(0)
     try:
         with CalamineWorkbook.from_filelike(file) as book:
-            names, warnings = _candidates(book, file, format, options), []
+            names, warnings = _candidates(book, file, format, options), list[Notice]()
             if options.sheet is None and len(names) > 1:
                 names, warnings = _without_notes(book, file, format, names)
             name = choose_sheet(options.sheet, names, "sheet")
