@@ -81,17 +81,13 @@ def is_too_long(series: pl.Series) -> bool:
     return series.dtype.is_integer() and (series.cast(pl.Float64).abs() >= LARGEST_EXACT).any()
 
 
-def type_of_codes(present: pl.Series, most_levels: int) -> ColumnType | None:
-    """For long whole numbers that name things, such as SNOMED's. None for measurements."""
-    if not present.dtype.is_integer():
-        return None
+def are_long_codes(present: pl.Series, most_levels: int = MOST_LEVELS) -> bool:
+    """Whether it holds long whole numbers that name things, such as SNOMED's."""
+    if not present.dtype.is_integer() or is_named_as_id(present.name):
+        return False
     numbers = present.cast(pl.Float64)
-    long = (numbers >= _LONG_CODE).all() and (numbers % 1000 != 0).any()
-    if not is_too_long(present) and not (long and not is_named_as_id(present.name)):
-        return None
-    if could_be_levels(present, most_levels):
-        return "categorical"
-    return "identifier" if is_too_long(present) else None
+    long = is_too_long(present) or ((numbers >= _LONG_CODE).all() and (numbers % 1000 != 0).any())
+    return bool(long) and could_be_levels(present, most_levels)
 
 
 def _natural_key(text: str) -> list[tuple[int, str]]:
@@ -167,8 +163,8 @@ def _type_of(series: pl.Series, table: Table, most_levels: int) -> ColumnType:
         return "date"
     if distinct == 2:
         return "binary"
-    if kind := type_of_codes(present, most_levels):
-        return kind
+    if are_long_codes(present, most_levels):
+        return "categorical"
     if series.dtype.is_numeric() and distinct > 1:
         if not is_whole(present):
             return "continuous"

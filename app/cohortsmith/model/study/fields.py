@@ -116,8 +116,8 @@ def _natural_type(
         return column.type
     if distinct <= 2:
         return "binary" if distinct == 2 else "categorical"
-    if is_too_long(series):  # a dataset of release 0.1.0 calls these integers
-        return "categorical" if could_be_levels(series) else "identifier"
+    if is_too_long(series) and could_be_levels(series):
+        return "categorical"  # a dataset of release 0.1.0 calls these integers
     if role == "treatment" and column.type in ("integer", "continuous") and distinct <= MOST_ARMS:
         detail = (
             f"The {distinct} values of {column.name!r} are taken as arms. For a dose, set its type "
@@ -165,8 +165,6 @@ def _check_type(kind: ColumnType, series: pl.Series, role: Role, options: Column
     }.get(kind, None if could_be_levels(present, options.most_levels) else few)
     if dated and kind != "date":
         obstacle = "it holds dates"
-    if kind in ("continuous", "integer") and is_too_long(present):
-        obstacle = "its numbers have too many digits to come back unaltered"
     if obstacle:
         cure = "Change it in `types`." if options.type else "Use more rows, or group its values."
         raise RefusalError(f"{name!r} cannot be {kind}: {obstacle}. {cure}")
