@@ -88,6 +88,7 @@ def run_derive(
     )
     if model.privacy and not parent.privacy:
         content = _inheriting_nothing(model, version, step, request.description)
+    content.rules = model.columns.rules.summaries
     registry.versions.create(attempt, order["model"], content, pack(model))
 
 

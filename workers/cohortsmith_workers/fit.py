@@ -9,6 +9,7 @@ from cohortsmith.model.fitting import fit_model
 from cohortsmith.model.private.declaration import declare_study
 from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
+from cohortsmith.model.rules.study import rule_warnings
 from cohortsmith.model.storage.archive import pack
 from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.privacy.mechanisms import Mechanisms
@@ -38,6 +39,7 @@ def run_fit(
     else:
         model, content = _fit(registry, request, device, lineage, report)
     report("saving", 0.99)
+    content.rules = model.columns.rules.summaries
     registry.versions.create(attempt, request.model, content, pack(model))
 
 
@@ -82,6 +84,6 @@ def _fit_privately(
         description=request.description,
         study=declaration.study,
         privacy=guarantee_of(model),
-        warnings=privacy_warnings(model),
+        warnings=[*privacy_warnings(model), *rule_warnings(model.columns)],
         lineage=lineage,
     )

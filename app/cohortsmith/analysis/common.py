@@ -44,6 +44,8 @@ def chosen_entries(
 ) -> list[Entry]:
     """In time order. `default` names the outcomes that are meant if the request names none."""
     layout, names = model.layout, request.outcomes or default
+    if not layout.responses:
+        faults.add([where, "outcomes"], "This model has no outcome. Fit it again with `outcomes`.")
     for name in names:
         if name not in layout.responses:
             faults.add(
@@ -195,6 +197,7 @@ def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
         or model.privacy
         or changes.replaces_covariates
         or name in changes.margin
+        or (changes.margin and name in model.layout.rules.changed)
     ):
         return False
     return (

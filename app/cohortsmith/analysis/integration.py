@@ -18,7 +18,7 @@ from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.debiasing.sensitivity import SUBJECTS, margin_errors
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.outcome.distributions import Distribution
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.noise import MemberNoise, SobolNoise
 from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import CumulativeHazard, DrawnEvent, incidence
@@ -69,6 +69,10 @@ class Integrator:
         # Calibration makes eta standard normal given the modifiers, so h need not be consulted.
         self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
         simulator, self._ticks = model.simulator, self._cut_time()
+        rules = simulator.model.rules
+        self.has_rules = bool(rules and rules.outcomes)
+        # A rule reads an outcome together with others and with covariates.
+        self.margins_alone &= not self.has_rules
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
         cost *= max(1, len(model.fitted.design.baseline) // _COLUMNS_A_COST)
         rows = _power_of_two(max(_FEWEST_ROWS, _ROWS // cost))
@@ -130,7 +134,7 @@ class Integrator:
             tally = _Tally(self.wanted, torch.cat([lower, -lower], 1), self._ticks, self.model)
             subjects = block.take(torch.arange(rows).repeat(MEMBERS))
             for key, column in self._pre_treatment.items():
-                tally.see_measured(*key, by_rows(subjects.values[:, column]))
+                tally.see_values(*key, by_rows(subjects.values[:, column]))
             course = simulator.follow_by_member(
                 subjects, noise, regime.policy, (), tally, margins_alone=self.margins_alone
             )
@@ -200,11 +204,12 @@ class _Tally:
         if (visit, index) in self.wanted.outcomes:
             self._add(visit, index, law, self._at_risk)
 
-    def see_measured(self, visit: int, index: int, values: Tensor) -> None:
-        """An outcome before treatment, among those who have it. `values` is [members, 1, rows]."""
-        present = ~values.isnan()
-        known = _Known(values.where(present, values.nanmedian()))
-        self._add(visit, index, known, present[:, 0].double())
+    def see_values(self, visit: int, index: int, values: Tensor) -> None:
+        """An outcome among those who have it. `values` is [members, 1, rows]."""
+        if (visit, index) in self.wanted.outcomes:
+            present = ~values.isnan()
+            known = _Known(values.where(present, values.nanmedian().nan_to_num()))
+            self._add(visit, index, known, present[:, 0] * self._at_risk)
 
     def _add(self, visit: int, index: int, law: Distribution, weights: Tensor) -> None:
         values = None

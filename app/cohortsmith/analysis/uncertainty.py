@@ -101,11 +101,12 @@ def _baseline_variance(
         return 0.0
     values, fitted, design_effect = weights @ subjects, integrator.model.fitted, 1.0
     clustered = fitted.sampling_error.baseline if fitted.sampling_error else None
-    if fitted.design.has_feedback or clustered is not None:
+    has_chance = fitted.design.has_feedback or integrator.has_rules
+    if has_chance or clustered is not None:
         known = np.column_stack([np.ones(len(values)), integrator.baseline_features()])
         slopes = np.linalg.lstsq(known, values)[0]
         # Later chance is in a subject's value too, but is no part of the baseline.
-        values = known @ slopes if fitted.design.has_feedback else values
+        values = known @ slopes if has_chance else values
         if clustered is not None:
             together, apart = clustered.numpy() @ slopes[1:] @ slopes[1:]
             design_effect = max(1.0, together / max(apart, 1e-300))

@@ -30,7 +30,9 @@ def start_fit(
         if fit.privacy:
             declare_study(fit.study, fit.training, fit.privacy, dataset.columns, registry.settings)
         else:
-            prepare_study(fit.study, fit.training, dataset.columns, load, registry.settings)
+            prepare_study(
+                fit.study, fit.training, dataset.columns, load, registry.settings, finds_rules=False
+            )
         job = registry.jobs.submit("fit", order, dataset.id, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.plan import VisitPlan
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.course import (
     Course,
     Extra,

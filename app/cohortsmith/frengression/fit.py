@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.grid import Anchors
 from cohortsmith.frengression.data.training_data import TrainingData, describe_design, rows_by_step
 from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.debiasing.equations import Equations
@@ -46,6 +47,7 @@ def fit_frengression(
     device: torch.device,
     pre_additive: bool = False,
     max_steps: int = 4000,
+    anchors: Anchors = (),
     report: Progress = lambda stage, done: None,
 ) -> Fit:
     generator = torch.Generator().manual_seed(seed)
@@ -57,7 +59,9 @@ def fit_frengression(
         groups = folds.assign_clusters(data.clusters, strata, generator)
     held_out, seen = folds.held_out_by_member(groups), rows_by_step(design, data)
 
-    baseline = fit_baseline(design.baseline, data.baseline, groups, seed, sessions("baseline"))
+    baseline = fit_baseline(
+        design.baseline, data.baseline, groups, seed, sessions("baseline"), anchors
+    )
     marked = data.with_carried_marked()
     first, *later = (
         fit_stage(design, marked, seen, number, groups, sessions)

@@ -1,7 +1,7 @@
 """A fitted frengression: φ = (g, f, h) in the paper's section 2.3."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from cohortsmith.frengression.debiasing.sampling_error import SamplingError
 from cohortsmith.frengression.outcome.conditional import Outcome
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.generator import Past
+from cohortsmith.frengression.past.keeping import Rules
 from cohortsmith.frengression.survival.hazards import Events
 
 
@@ -62,6 +63,10 @@ class Frengression:
     measured: Tensor
     events: Events | None
     sampling_error: SamplingError | None = None
+    rules: Rules | None = field(default=None, metadata={"stored": False})
+
+    def with_rules(self, rules: Rules | None) -> "Frengression":
+        return replace(self, baseline=replace(self.baseline, rules=rules), rules=rules)
 
     @property
     def g(self) -> Past:

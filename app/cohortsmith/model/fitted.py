@@ -11,7 +11,9 @@ from cohortsmith.frengression.simulation.course import Simulator
 from cohortsmith.frengression.simulation.simulator import ModelSimulator
 from cohortsmith.model.deriving.margins import margin_targets, with_margins
 from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.others.chains import OtherChain
 from cohortsmith.model.robust.means import ArmMeans
+from cohortsmith.model.rules.hooks import ModelRules, with_baseline_rules, with_rules
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.privacy import PrivacyRequest
 
@@ -61,6 +63,7 @@ class FittedModel:
     privacy: PrivacyRequest | None = None
     has_fitted_outcomes: bool = True
     private_past: PrivatePast | None = None
+    others: tuple[OtherChain, ...] = ()
 
     @property
     def changes(self) -> Changes:
@@ -80,13 +83,20 @@ class FittedModel:
         return with_margins(self.columns, self.changes, events)
 
     @cached_property
+    def rules(self) -> ModelRules:
+        return ModelRules(self.layout)
+
+    @cached_property
     def simulator(self) -> ModelSimulator:
         model, calibration = self.fitted, self.calibration
         if self.derivation:
             model, calibration = self.derivation.model, self.derivation.calibration
-        fitted = replace(self.fitted, events=model.events)
+        fitted = with_baseline_rules(replace(self.fitted, events=model.events), self.rules)
         return ModelSimulator(
-            model, fitted, calibration, margin_targets(self.columns, fitted, self.changes)
+            with_rules(model, self.rules),
+            fitted,
+            calibration,
+            margin_targets(self.columns, fitted, self.changes),
         )
 
     @cached_property

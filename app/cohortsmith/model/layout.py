@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from cohortsmith.errors import RefusalError
+from cohortsmith.model.rules.stored import RuleSet
 from cohortsmith.spec.base import ColumnType, Level
 from cohortsmith.tables.attributes import Attributes
 from cohortsmith.tables.columns import exact_numbers
@@ -31,6 +32,8 @@ Role = Literal[
     "time",
     "entry",
     "cluster",
+    "other",
+    "identifier",
 ]
 
 _SECONDS_A_DAY = 86_400
@@ -44,6 +47,7 @@ class CohortField(BaseModel):
     `span` is their range in the data. `order` ranks levels that have an order, and `only_values`
     lists those of a numeric modifier that has too few to be modelled between them. Dates held as
     numbers or text have a `date_form`, and a flag's `blank` is the level that is written as one.
+    An other column or an identifier `varies` if it has a value for each visit.
     """
 
     name: str
@@ -57,6 +61,7 @@ class CohortField(BaseModel):
     only_values: list[float] | None = None
     date_form: DateForm | None = None
     blank: Level | None = None
+    varies: bool = False
     attributes: Attributes = Attributes()
 
     @property
@@ -287,6 +292,11 @@ class CohortLayout(BaseModel):
     pre_treatment: PreTreatment = PreTreatment()
     untreated: list[tuple[int, int]] = []
     crossovers: list[Crossover] = []
+    rules: RuleSet = RuleSet()
+
+    def changed(self, **parts: Any) -> "CohortLayout":
+        """A new one, since a copy would keep what this one has cached."""
+        return CohortLayout(**(dict(self) | parts))
 
     @cached_property
     def by_name(self) -> dict[str, CohortField]:
@@ -313,6 +323,26 @@ class CohortLayout(BaseModel):
 
     def of(self, names: Sequence[str]) -> list[CohortField]:
         return [self.by_name[name] for name in names]
+
+    def others(self, *, by_visit: bool) -> list[str]:
+        return [field.name for field in self.with_role("other") if field.varies == by_visit]
+
+    def varies(self, name: str) -> bool:
+        """Whether a column has a value for each visit."""
+        if self.visit is None:
+            return False
+        event, field = self.event, self.by_name[name]
+        if event and field.role in ("status", "time"):
+            return event.time is None or name in event.running
+        return field.varies or field.role in ("visit", "outcome") or name in self.repeated
+
+    def visits_of(self, times: pl.Series) -> NDArray[np.intp]:
+        """The places in the schedule of a sample's visits."""
+        times = (
+            times.cast(pl.String) if isinstance(times.dtype, pl.Categorical | pl.Enum) else times
+        )
+        edges = np.add(self.schedule[1:], self.schedule[:-1]) / 2
+        return np.searchsorted(edges, self.by_name[times.name].encode(times))
 
     @property
     def responses(self) -> list[str]:

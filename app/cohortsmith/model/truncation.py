@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.grid import as_gaps
 from cohortsmith.frengression.data.scale import interpolate
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData
 from cohortsmith.frengression.data.variable import Variable
@@ -45,7 +46,9 @@ def with_baseline_at_start(model: Frengression, data: TrainingData, seed: int) -
     weights = _weights(model, data, seed)
     if weights.mean() < 1 + _NEGLIGIBLE:
         return model
-    columns = zip(model.design.baseline, data.baseline.T, strict=True)
+    gaps = {index: model.baseline.variables[index] for index, _, _ in model.baseline.anchors}
+    described = (gaps.get(k, variable) for k, variable in enumerate(model.design.baseline))
+    columns = zip(described, as_gaps(data.baseline, model.baseline.anchors).T, strict=True)
     variables = tuple(_weighted(variable, values, weights) for variable, values in columns)
     return replace(
         model, baseline=match_baseline(replace(model.baseline, variables=variables), seed)

@@ -10,8 +10,9 @@ from cohortsmith.frengression.data.plan import VISIT_STEPS, Step
 from cohortsmith.frengression.data.training_data import StepRows, TrainingData, rows_by_step
 from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.model import Frengression, Stage
-from cohortsmith.frengression.past.chain import Chain, lay_out
+from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import match_baseline, match_first_visit
+from cohortsmith.frengression.past.links import lay_out
 from cohortsmith.privacy.chains import ChainRows, fit_chain
 from cohortsmith.privacy.descent import Allowance
 from cohortsmith.privacy.domains import PublicDomains

@@ -21,6 +21,7 @@ from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import AliasRow, JobRow, ModelRow, ReportRow, VersionRow, now
 from cohortsmith.spec.base import NAME_PATTERN
 from cohortsmith.spec.privacy import Privacy
+from cohortsmith.spec.rules import RuleSummary
 from cohortsmith.spec.study import Study, Training
 
 ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
@@ -70,6 +71,7 @@ class VersionContent(BaseModel):
     description: str | None
     study: Study
     privacy: Privacy = Privacy()
+    rules: list[RuleSummary] = Field([], description="Those found in the rows, or declared.")
     warnings: list[Notice]
     lineage: Lineage
 

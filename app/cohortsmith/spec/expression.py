@@ -13,9 +13,10 @@ MOST_DEPTH = 50
 
 # Name, then the fewest and the most arguments.
 _FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "expit", "sqrt", "abs", "missing"), (1, 1)),
+    **dict.fromkeys(("exp", "log", "expit", "sqrt", "abs", "floor", "missing", "first"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, 32)),
-    "lag": (2, 2),
+    **dict.fromkeys(("lag", "years"), (2, 2)),
+    "round": (1, 2),
 }
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**",
@@ -73,10 +74,10 @@ def parse(text: str) -> Node:
     return _convert(tree.body, leaves, 0)
 
 
-def _nodes(node: Node) -> Iterator[Node]:
+def nodes(node: Node) -> Iterator[Node]:
     yield node
     for part in node.arguments if isinstance(node, Call) else ():
-        yield from _nodes(part)
+        yield from nodes(part)
 
 
 def reads_time(text: str, columns: Container[str]) -> bool:
@@ -85,12 +86,12 @@ def reads_time(text: str, columns: Container[str]) -> bool:
         node.operation == "lag"
         if isinstance(node, Call)
         else node == Name("time") and "time" not in columns
-        for node in _nodes(parse(text))
+        for node in nodes(parse(text))
     )
 
 
 def numbers_in(text: str) -> list[float]:
-    constants = (node.value for node in _nodes(parse(text)) if isinstance(node, Constant))
+    constants = (node.value for node in nodes(parse(text)) if isinstance(node, Constant))
     return [value for value in constants if isinstance(value, float)]
 
 
@@ -178,12 +179,16 @@ def _checked(call: Call) -> Call:
         count = fewest if fewest == most else f"{fewest} to {most}"
         raise RefusalError(f"{call.operation}() takes {count} argument(s).")
     match call:
-        case Call("missing", (Name(),)):
+        case Call("round", (_, Constant(float(places)))) if places in range(-15, 16):
+            return call
+        case Call("round", (_, _)):
+            raise RefusalError("Write round(x), or round(x, k) with a whole k from -15 to 15.")
+        case Call("missing" | "first", (Name(),)):
             return call
         case Call("lag", (Name(), Constant(float(steps)))) if steps >= 1 and steps.is_integer():
             return call
-        case Call("missing" | "lag", _):
+        case Call("missing" | "first" | "lag", _):
             raise RefusalError(
-                "Write missing(column), or lag(column, k) with a whole k of 1 or more."
+                "Write missing(column), first(column), or lag(column, k) with a whole k of 1 or more."
             )
     return call

@@ -14,6 +14,7 @@ from cohortsmith.spec.base import (
     Whole,
 )
 from cohortsmith.spec.privacy import PrivacyRequest
+from cohortsmith.spec.rules import RuleOptions
 
 
 class Event(Request):
@@ -43,7 +44,9 @@ class Study(Request):
     """The roles of a dataset's columns. Columns not named are neither modelled nor returned."""
 
     treatments: list[str] = Field(min_length=1, max_length=16)
-    outcomes: list[str] = Field([], max_length=32, description="Optional beside an `event`.")
+    outcomes: list[str] = Field(
+        [], max_length=32, description="Optional beside an `event` or `others`."
+    )
     covariates: list[str] = Field([], max_length=2000)
     modifiers: list[str] = Field(
         [], max_length=32, description="The margin is conditional on these."
@@ -62,6 +65,10 @@ class Study(Request):
     types: dict[str, ColumnType] = Field({}, description="Overrides of the detected types.")
     levels: dict[str, list[Value]] = Field({}, description="Ordinal levels, lowest first.")
     where: ExpressionText | None = Field(None, description="Selects the rows to use.")
+    others: Annotated[list[str], Field(max_length=2000)] | Literal["all"] = Field(
+        [], description="Columns with no causal role that come back too."
+    )
+    rules: RuleOptions = RuleOptions()
 
 
 class Training(Request):

@@ -41,6 +41,7 @@ class Column(BaseModel):
         None, description="How the file displays a date or a time.", examples=["DATE9.", "%td"]
     )
     date_form: Form | None = Field(None, description="For dates that are held as numbers or text.")
+    time_zone: str | None = Field(None, description="The file's own. Values are held in UTC.")
     problem: str | None = Field(None, description="Why the column cannot be used as it is.")
 
 
@@ -118,6 +119,7 @@ def _describe(series: pl.Series, table: Table, most_levels: int) -> Column:
         codes=table.codes.get(name),
         date_format=table.date_formats.get(name, DATES_AS_TEXT if was_text else None),
         date_form=table.date_forms.get(name) if kind == "date" else None,
+        time_zone=table.time_zones.get(name),
         problem=table.problems.get(name),
     )
     if kind in ("identifier", "text") and series.dtype == pl.String:

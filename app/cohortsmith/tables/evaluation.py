@@ -43,6 +43,9 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "log": pl.Expr.log,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
+    "floor": pl.Expr.floor,
+    "round": lambda x, places=0: (x * 10.0**places).round() / 10.0**places,
+    "years": lambda start, end: ((_as_digits(end) - _as_digits(start)) / 10_000).floor(),
     "expit": lambda x: 1 / (1 + (-x).exp()),
     # Missing values sort first, so they carry through. Each part is used once, however nested.
     "min": lambda *parts: pl.concat_arr(parts).arr.sort().arr.first(),
@@ -107,6 +110,17 @@ def compile_condition(text: str, operands: Mapping[str, Operand], what: str) -> 
     return Compiled("truth", _truth(compile_expression(text, operands, what)))
 
 
+def check_rule(tree: Node, operands: Mapping[str, Operand], lagged: Mapping[str, Operand]) -> None:
+    """Raises unless it is a condition on these columns."""
+    _truth(_Compiler(operands, "a column of the study", lagged, takes_first=True).compile(tree))
+
+
+def _as_digits(days: pl.Expr) -> pl.Expr:
+    """2021-09-30 as 20210930, of which whole ten thousands are whole years."""
+    day = days.floor().clip(-(10**6), 10**6).cast(pl.Int32, strict=False).cast(pl.Date).dt
+    return day.year() * 10_000.0 + day.month() * 100.0 + day.day()
+
+
 def _truth(part: Compiled) -> pl.Expr:
     if part.sort != "truth":
         raise RefusalError(f"A condition is needed, not a {part.sort}. Compare it, as in age > 50.")
@@ -141,7 +155,7 @@ def _typed(column: pl.Expr, dtype: str) -> Compiled:
 
 def _column_name(node: Node) -> str | None:
     match node:
-        case Name(name) | Call("lag", (Name(name), _)):
+        case Name(name) | Call("lag" | "first", (Name(name), *_)):
             return name
     return None
 
@@ -151,6 +165,7 @@ class _Compiler:
     operands: Mapping[str, Operand]
     what: str
     lagged: Mapping[str, Operand] | None
+    takes_first: bool = False
 
     def compile(self, node: Node) -> Compiled:
         match node:
@@ -172,6 +187,10 @@ class _Compiler:
                 return _typed(
                     pl.col(f"{name}{_LAG}{min(int(steps), 10**6)}"), self.lagged[name].read_as
                 )
+            case Call("first", (column,)):
+                if not self.takes_first:
+                    raise RefusalError("first() is only for a study's `rules`.")
+                return self.compile(Call("lag", (column, Constant(1.0))))
             case Call("not", (part,)):
                 return Compiled("truth", ~_truth(self.compile(part)))
             case Call("and" | "or" as connective, parts):

@@ -76,6 +76,7 @@ class Table:
     codes: dict[str, dict[str, Code]] = field(default_factory=dict)
     date_formats: dict[str, str] = field(default_factory=dict)
     date_forms: dict[str, Form] = field(default_factory=dict)
+    time_zones: dict[str, str] = field(default_factory=dict)
 
     def warn(self, code: str, detail: str) -> None:
         self.warnings.append(Notice(code=code, detail=detail))

@@ -82,8 +82,8 @@ class CalibratedWalk:
             context = self._walk.context(visit)[self._own]
             forced = self._walk.choose(visit, due, forced, context, self._noise)
         particles = self._walk.noise.rows // self._noise.rows
-        self._walk.history.add_treatments(
-            {k: by_rows(x).expand(-1, particles, -1).flatten() for k, x in forced.items()}
+        self._walk.add_treatments(
+            visit, {k: by_rows(x).expand(-1, particles, -1).flatten() for k, x in forced.items()}
         )
         return forced
 
@@ -95,7 +95,7 @@ class CalibratedWalk:
         return self._walk.draw_covariates(visit)[self._own]
 
     def draw_outcomes(self, visit: int, means: Tensor | None) -> Tensor:
-        walk, values = self._walk, {}
+        walk, values, laws = self._walk, {}, {}
         xi, fresh, inputs = walk.xi(visit), walk.xi(visit, "fresh"), walk.inputs(visit)
         for index in range(self._plan.outcomes):
             if (outcome := walk.model.outcome(visit, index)) is None:
@@ -118,11 +118,10 @@ class CalibratedWalk:
                     h = h.first(drawn.shape[2])
                     law = _Conditional(margin, h, normalise, self._dependence.weaken, own[:, :1])
                 values[index] = margin.values(normals)
-            if self._observer:
-                self._observer.see_outcome(visit, index, law)
-            if means is not None:
-                means[:, index] = self._conditional_mean(law).flatten()
-        return walk.close_visit(values)[self._own]
+            laws[index] = law
+        return walk.close_visit(
+            visit, laws, values, means, self._observer, self._own, self._conditional_mean
+        )
 
     def _conditional_mean(self, law: Distribution) -> Tensor:
         if not isinstance(law, _Conditional) or self._dependence.strength == 1:

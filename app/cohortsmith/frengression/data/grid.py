@@ -34,6 +34,16 @@ class Grid:
 
 
 UNROUNDED = Grid(0, 0, 0)
+# Columns that are modelled as their gap from another: both positions, and the first's precision.
+Anchors = tuple[tuple[int, int, Grid], ...]
+
+
+def as_gaps(values: Tensor, anchors: Anchors) -> Tensor:
+    """`values` is [rows, columns]."""
+    gaps = values.clone()
+    for index, anchor, grid in anchors:
+        gaps[:, index] = grid.snap(values[:, index] - values[:, anchor])
+    return gaps
 
 
 def find_grid(values: Tensor) -> Grid:

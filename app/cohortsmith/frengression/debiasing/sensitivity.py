@@ -43,7 +43,8 @@ class Errors:
 
 def margin_errors(model: Frengression, baseline: Tensor, policy: Policy, ticks: Tensor) -> Errors:
     """For `SUBJECTS` rows of `baseline`. `ticks` part follow-up into cells."""
-    walk, plan = _SensitivityWalk(model, baseline, ticks), model.design.plan
+    # Each outcome keeps the errors of its own equations, though a rule may compute it.
+    walk, plan = _SensitivityWalk(model.with_rules(None), baseline, ticks), model.design.plan
     run(plan, walk, Course.blank(plan, baseline), policy)
     return walk.errors()
 

@@ -4,72 +4,20 @@ Covariates, treatments, attendance and the missingness of outcomes are each one 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.grid import Anchors
 from cohortsmith.frengression.data.variable import Variable
-from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.numerics.network import Network, new_network
 from cohortsmith.frengression.past import heads
-from cohortsmith.frengression.simulation.noise import Noise, split_among_members, take_rows
-
-_LATENT_LIMIT = 5.0  # so that one extreme draw cannot derail later links
-
-
-@dataclass(frozen=True)
-class Link:
-    """One conditional: a variable's state, or its place on its scale.
-
-    It reads the first `start` inputs, and its own answer fills those up to `stop`.
-    """
-
-    variable: int
-    is_state: bool
-    start: int
-    stop: int
-
-
-def lay_out(variables: Sequence[Variable], context: int) -> list[Link]:
-    links: list[Link] = []
-    start = context
-    for index, variable in enumerate(variables):
-        state_width = variable.states if variable.states > 2 else variable.states - 1
-        for is_state, width in ((True, state_width), (False, int(variable.scale is not None))):
-            if width:
-                links.append(Link(index, is_state, start, start + width))
-                start += width
-    return links
-
-
-def encode(variable: Variable, values: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """States and latents of given values. Tied values are spread over their stretch."""
-    state = variable.state_of(values)
-    if variable.scale is None:
-        return state, torch.zeros(len(values))
-    latent = normal.between(*variable.scale.encode(values.nan_to_num(0.0)), uniform)
-    return state, _on_scale(variable, state, latent.float())
-
-
-def _on_scale(variable: Variable, state: Tensor, latent: Tensor) -> Tensor:
-    """The latent as later links see it: bounded, and zero where the value is an atom."""
-    latent = latent.clamp(-_LATENT_LIMIT, _LATENT_LIMIT)
-    return latent * (state == len(variable.atoms)) if len(variable.atoms) else latent
-
-
-@dataclass(frozen=True)
-class Draw:
-    """`values` [rows, variables], and the `inputs` [rows, width] that the links saw."""
-
-    values: Tensor
-    inputs: Tensor
-
-    def take(self, rows: Tensor | slice) -> "Draw":
-        if isinstance(rows, Tensor) and rows.dtype != torch.bool:
-            return Draw(take_rows(self.values, rows), take_rows(self.inputs, rows))
-        return Draw(self.values[rows], self.inputs[rows])
+from cohortsmith.frengression.past.drawing import Conditions, draw_rows
+from cohortsmith.frengression.past.keeping import Keeper, Rules
+from cohortsmith.frengression.past.links import Draw, Link, encode, lay_out
+from cohortsmith.frengression.simulation.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -79,6 +27,9 @@ class Chain:
     `offsets` [visits, links, outputs] are added to its outputs. `strength` scales the part of them
     that comes from the context after its first `unpenalised` columns: treatments and time.
     `slopes` [visits, links, k] move a numeric link by the first k inputs, which are treatments.
+
+    Each of `anchors` is a variable that is drawn as its gap from an earlier one, or from an origin
+    if that position is past the last, with the precision of the sum. Only the baseline has `rules`.
     """
 
     variables: tuple[Variable, ...]
@@ -89,6 +40,8 @@ class Chain:
     offsets: Tensor | None = None
     strength: float = 1.0
     slopes: Tensor | None = None
+    anchors: Anchors = ()
+    rules: Rules | None = field(default=None, metadata={"stored": False})
 
     @staticmethod
     def blank(
@@ -110,7 +63,7 @@ class Chain:
         return lay_out(self.variables, self.context)
 
     @cached_property
-    def _variable_links(self) -> list[list[Link]]:
+    def variable_links(self) -> list[list[Link]]:
         return [[k for k in self.links if k.variable == i] for i in range(len(self.variables))]
 
     @cached_property
@@ -123,6 +76,10 @@ class Chain:
     def member(self, index: int) -> "Chain":
         weights = self.network.weights.unflatten(0, (self.members, -1))[index]
         return replace(self, members=1, network=self.network.with_weights(weights))
+
+    @cached_property
+    def first_member(self) -> "Chain":
+        return self.member(0)
 
     def biases(self, position: int) -> Tensor:
         """A view [members, outputs] of one link's output biases; for a state, just its logits."""
@@ -163,64 +120,21 @@ class Chain:
         shared: tuple[Draw, int] | None = None,
         visit: int = 0,
         by_member: bool = False,
+        origins: Tensor | None = None,
+        keeper: Keeper | None = None,
     ) -> Draw:
         """A draw for each row, from a random member unless the rows lie `by_member`.
 
         `forced` sets variables by intervention, so earlier ones keep their law. `observed`
         conditions on values, so earlier ones are resampled; it needs an empty context.
-        `shared` copies the first so many variables from another draw.
+        `shared` copies the first so many variables from another draw. `origins` [rows, k]
+        are the anchors that are none of its variables.
         """
-        rows, count, observed = noise.rows, len(self.variables), observed or {}
-        given = {
-            k: torch.full((rows,), value, dtype=torch.float64) for k, value in observed.items()
-        }
-        given.update(forced or {})
-        inputs = torch.empty(self.network.sizes[0], rows)
-        if context is not None:
-            inputs[: self.context] = context.T
-        values = torch.empty(count, rows, dtype=torch.float64)
-        source, copied = shared or (None, 0)
-        if source is not None:
-            inputs.copy_(source.inputs.T)
-            values.copy_(source.values.T)
-        # Latents come first: the first columns of Sobol noise are the most even.
-        uniform = noise.uniform("chain", 3 * count).view(3, count, rows)
-        mixed = self.members > 1 and not by_member
-        places = split_among_members(noise.order("members"), self.members) if mixed else None
-        first_state, no_latent = torch.zeros(rows, dtype=torch.long), torch.zeros(rows)
-
-        def outputs(link: Link) -> Tensor:
-            seen = inputs[: link.start].T
-            shares = (take_rows(seen, places[0]) if places else seen).unflatten(
-                0, (self.members, -1)
-            )
-            found = self.predict(link, shares, visit).transpose(0, 1).flatten(1)
-            return take_rows(found.T, places[1]).T if places else found
-
-        for index in range(copied, count):
-            variable, links = self.variables[index], self._variable_links[index]
-            if index in given:
-                state, latent = encode(variable, given[index], uniform[0, index])
-            else:
-                state, latent = first_state, no_latent
-            for link in links:
-                if index not in given and link.is_state:
-                    state = heads.pick(outputs(link), uniform[1, index])
-                elif index not in given:
-                    standard = normal.quantile(uniform[0, index])
-                    latent = heads.mixture_draw(outputs(link), uniform[2, index], standard)
-                    latent = _on_scale(variable, state, latent)
-                answer = variable.indicators(state).T if link.is_state else latent
-                inputs[link.start : link.stop] = answer
-            values[index] = given[index] if index in given else variable.decode(state, latent)
-            if index in observed and any(earlier not in observed for earlier in range(index)):
-                scores = [
-                    _log_ratio(link, outputs(link), variable, state, latent) for link in links
-                ]
-                cumulative = sum(scores, torch.zeros(rows)).double().softmax(0).cumsum(0)
-                kept = torch.searchsorted(cumulative[:-1], uniform[2, index].double())
-                inputs, values = inputs[:, kept], values[:, kept]
-        return Draw(values.T, inputs.T)
+        given = Conditions(context, origins, forced or {}, observed or {}, shared, visit, by_member)
+        if self.rules:
+            fixed = {*given.forced, *given.observed, *range(shared[1] if shared else 0)}
+            keeper = self.rules.for_baseline(fixed, noise)
+        return draw_rows(self, noise, given, keeper)
 
 
 def encode_all(
@@ -235,13 +149,3 @@ def encode_all(
             chain.variables[link.variable].indicators(state) if link.is_state else latent[:, None]
         )
     return torch.cat(inputs, 1), coded
-
-
-def _log_ratio(
-    link: Link, outputs: Tensor, variable: Variable, state: Tensor, latent: Tensor
-) -> Tensor:
-    """How much likelier each row makes the observed value, up to a constant."""
-    if link.is_state:
-        return outputs.log_softmax(0).gather(0, state[None])[0]
-    ratio = heads.mixture_log_density(outputs, latent) + latent.square() / 2
-    return ratio * (state == len(variable.atoms))

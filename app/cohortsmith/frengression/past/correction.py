@@ -8,7 +8,8 @@ from torch import Tensor
 from cohortsmith.frengression.debiasing.correction import PRIOR_WEIGHT, main_effect_shrinkage
 from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold, solve
 from cohortsmith.frengression.past import heads
-from cohortsmith.frengression.past.chain import Chain, Link, encode_all
+from cohortsmith.frengression.past.chain import Chain, encode_all
+from cohortsmith.frengression.past.links import Link
 from cohortsmith.frengression.past.parents import MOST_PARENTS
 
 _MOST_ROWS = 50_000  # with more, shrinkage is too slight to matter

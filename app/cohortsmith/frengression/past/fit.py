@@ -1,14 +1,16 @@
 """Fits g, and the processes that decide what is recorded."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.grid import Anchors, as_gaps
 from cohortsmith.frengression.data.history import FeatureDesign, History
 from cohortsmith.frengression.data.plan import Step
 from cohortsmith.frengression.data.training_data import StepRows, TrainingData, describe_columns
-from cohortsmith.frengression.data.variable import Variable, on_best_scale
+from cohortsmith.frengression.data.variable import Variable, describe_variable, on_best_scale
 from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.model import Stage
 from cohortsmith.frengression.numerics.optimiser import Session
@@ -19,21 +21,30 @@ from cohortsmith.frengression.past.training import fit_chain
 from cohortsmith.frengression.simulation.noise import SobolNoise
 
 MATCHING_ROWS = 2**14  # Sobol points enough to match a share to about 0.1%
-_HIDDEN = 24  # a link reads few inputs, so a narrow layer serves
+HIDDEN = 24  # a link reads few inputs, so a narrow layer serves
 # The noise's names, on which a seeded fit depends.
 _MATCHING_NAMES = {"late": "x", "outcomes": "r"}
 
 
 def fit_baseline(
-    variables: tuple[Variable, ...], values: Tensor, groups: Tensor, seed: int, session: Session
+    variables: tuple[Variable, ...],
+    values: Tensor,
+    groups: Tensor,
+    seed: int,
+    session: Session,
+    anchors: Anchors = (),
 ) -> Chain:
     nothing, held_out = torch.empty(len(values), 0), folds.held_out_once(groups)
-    chain = fit_chain(variables, values, nothing, held_out, (_HIDDEN,), session)
-    return match_baseline(chain, seed)
+    values, own = as_gaps(values, anchors), list(variables)
+    for index, _, _ in anchors:
+        own[index] = describe_variable(values[:, index], "numeric")
+    chain = fit_chain(own, values, nothing, held_out, (HIDDEN,), session)
+    return match_baseline(replace(chain, anchors=anchors), seed)
 
 
 def match_baseline(chain: Chain, seed: int) -> Chain:
-    return match_marginals(chain, SobolNoise(seed, 0, MATCHING_ROWS, "matching/z"))
+    noise = SobolNoise(seed, 0, MATCHING_ROWS, "matching/z")
+    return replace(match_marginals(replace(chain, anchors=()), noise), anchors=chain.anchors)
 
 
 def fit_stage(
@@ -61,7 +72,7 @@ def fit_stage(
             values,
             context,
             held_out,
-            (_HIDDEN,) * (1 + is_treatment),
+            (HIDDEN,) * (1 + is_treatment),
             session,
             unpenalised=rows.inputs.unpenalised,
             from_linear=step == "covariates" or number > 0,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.numerics.network import Network
-from cohortsmith.frengression.past.chain import Link
+from cohortsmith.frengression.past.links import Link
 
 MOST_PARENTS = 32  # bounds a link's cost; an ordinary study has fewer inputs
 _MOST_ROWS = 10_000  # enough to rank correlations

@@ -11,7 +11,7 @@ from cohortsmith.frengression.calibration.targets import Target
 from cohortsmith.frengression.calibration.walk import CalibratedWalk
 from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.course import Course, Extra, Policy, Recorded, Walker, run
 from cohortsmith.frengression.simulation.noise import Noise, split_among_members
 from cohortsmith.frengression.simulation.recording import record

@@ -18,12 +18,20 @@ from cohortsmith.frengression.simulation.course import Course, natural
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.frengression.simulation.replacement import fit_copula, randomised, with_strength
 from cohortsmith.frengression.simulation.simulator import ModelSimulator
-from cohortsmith.model.deriving.margins import by_arm, chosen_treatment, margin_targets
+from cohortsmith.model.deriving.margins import (
+    by_arm,
+    chosen_treatment,
+    margin_targets,
+    with_margins,
+)
 from cohortsmith.model.deriving.population import NewPopulation
 from cohortsmith.model.fitted import Derivation, FittedModel
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.grafting import graft, grafted_layout
 from cohortsmith.model.private.scope import check_private_changes, needs_no_fit
+from cohortsmith.model.rules.checking import with_checked_rules
+from cohortsmith.model.rules.deriving import gave_way, under_margins
+from cohortsmith.model.rules.hooks import ModelRules, with_baseline_rules, with_rules
 from cohortsmith.spec.derive import Assignment, Changes, FullMargin, RelativeMargin
 from cohortsmith.spec.expression import numbers_in, reads_time
 
@@ -54,7 +62,8 @@ def derive_model(
     if later.margin or later.dependence or later.replaces_covariates:
         calibration = calibrate(draft.model, draft.fitted, draft.targets, draft.dependence)
     derivation = Derivation(draft.changes, draft.model, calibration)
-    return replace(parent, columns=draft.layout, derivation=derivation), draft.warnings
+    model = with_checked_rules(replace(parent, columns=draft.layout, derivation=derivation))
+    return model, draft.warnings + gave_way(parent.columns.rules, model.columns.rules)
 
 
 def _without_spent_fit(parent: FittedModel, later: Changes) -> tuple[FittedModel, Changes]:
@@ -82,8 +91,12 @@ class _Draft:
         if changes.population:
             baseline = population.chain if population else parent.simulator.model.baseline
             self.model = replace(self.model, baseline=baseline)
-        self._usually_assigned, self._has_fitted_outcomes = self.model, parent.has_fitted_outcomes
         faults = Faults("invalid_request")
+        self.layout = under_margins(self.layout, changes, faults)
+        rules = ModelRules(with_margins(self.layout, changes, self.model.events))
+        self.model = with_rules(self.model, rules)
+        self.fitted = with_baseline_rules(self.fitted, rules)
+        self._usually_assigned, self._has_fitted_outcomes = self.model, parent.has_fitted_outcomes
         self.targets: dict[int, Target] = {}
         with faults.gathering():
             self.targets = margin_targets(self.layout, self.fitted, changes)
@@ -136,7 +149,7 @@ class _Draft:
         if isinstance(margin, RelativeMargin) and not (bounded and margin.measure != "odds_ratio"):
             return
         target, noise = self.targets[index], Noise(0, 0, _PILOT_ROWS, "pilot")
-        simulation = ModelSimulator(self.model, self.fitted)
+        simulation = ModelSimulator(replace(self.model, rules=None), self.fitted)
         usual = simulation.follow(simulation.draw_baseline(noise, {}), noise, natural)
         calibration = with_margin_tables(self.model, self.fitted, {index: target}, Dependence())
         for course in (usual, _extremes(usual, self.model, self.layout)):

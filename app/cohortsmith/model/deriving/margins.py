@@ -52,6 +52,8 @@ def with_margins(layout: CohortLayout, changes: Changes, events: Events | None) 
         update: dict[str, object] = {}
         if field.role == "time" and events and events.censoring_ticks > 1:
             update = {"dtype": "float64", "type": "continuous"}
+        elif field.name in layout.rules.unrounded:
+            update = plain | {"dtype": "float64", "type": "continuous"}
         elif margin is None or field.role != "outcome":
             pass
         elif isinstance(margin, RelativeMargin):

@@ -17,6 +17,8 @@ from cohortsmith.model.deriving.population_visits import completed, measurements
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import note_listed_values
 from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.rules.deriving import in_population
+from cohortsmith.model.rules.gaps import choose_anchors
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader
 from cohortsmith.model.study.tensors import kind_of
 from cohortsmith.tables.columns import Column, sorted_levels
@@ -150,6 +152,8 @@ def fit_population(table: PopulationTable, seed: int, session: Session) -> NewPo
     fields = layout.of(layout.covariates)
     variables = describe_columns(values, tuple(map(kind_of, fields)))
     groups = folds.assign_groups(torch.zeros(len(values), dtype=torch.long), session.generator)
-    chain = fit_baseline(variables, values, groups, seed, session)
+    layout = in_population(layout, dict(zip(layout.covariates, table.values.T, strict=True)))
+    anchors = choose_anchors(layout, layout.covariates, table.values) if layout.rules.rules else ()
+    chain = fit_baseline(variables, values, groups, seed, session, anchors)
     note_listed_values(fields, chain.variables)
     return NewPopulation(layout, chain)

@@ -16,6 +16,8 @@ from cohortsmith.model.private.timing import (
     indicator_periods,
     visit_labels,
 )
+from cohortsmith.model.rules.stored import Facts
+from cohortsmith.model.rules.study import declared_rules
 from cohortsmith.model.study.attributes import with_public_attributes
 from cohortsmith.model.study.fields import ColumnOptions
 from cohortsmith.model.study.preparation import check_whole, lay_out, resolved_study
@@ -68,6 +70,13 @@ def declare_study(
             "A private study with visits or an event time needs its schedule in `visits`: one "
             "read from the rows would not be private.",
         )
+    if study.others:
+        message = (
+            "A private fit takes no `others`. Name them among the `covariates` or `outcomes`, each "
+            "with its domain."
+        )
+        faults.add(["body", "study", "others"], message)
+        faults.raise_any()
     if study.cluster is not None and reads_outcomes:
         message = (
             "A private fit takes no `cluster`: it protects subjects, not groups, and gives no "
@@ -115,6 +124,13 @@ def declare_study(
     layout = lay_out(study, fields, varying, schedule=schedule, measured=measured, event=event)
     check_whole(layout, Training(), faults)
     faults.raise_any()
+    facts = {
+        name: Facts(
+            decimals=each.grid.decimals if each.grid.stride else None, nullable=each.nullable
+        )
+        for name, each in declared.items()
+    }
+    layout.rules = declared_rules(study.rules, layout, facts)
     used = {*roles, *(condition.columns if condition else ())}
     kept = {name: each for name, each in declared.items() if name in used}
     resolved = resolved_study(study, layout)

@@ -10,6 +10,7 @@ from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import is_finite
 from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.private.rows import declared_data
+from cohortsmith.model.rules.checking import with_checked_rules
 from cohortsmith.model.study.selection import Loader
 from cohortsmith.model.study.tensors import kind_of
 from cohortsmith.privacy.domains import PublicDomain, PublicDomains
@@ -41,7 +42,7 @@ def fit_private_model(
     )
     if not is_finite(model):
         raise InvalidError("fit_diverged", "The private fit did not converge. Narrow the domain.")
-    return model
+    return with_checked_rules(model)
 
 
 def fit_to_nobody(declaration: Declaration) -> FittedModel:

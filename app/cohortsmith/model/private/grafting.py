@@ -27,7 +27,8 @@ def grafted_layout(past: PrivatePast) -> CohortLayout:
             own = declared.by_name[field.name]
             fields.append(field if field.role == "outcome" else _with_fitted_codes(own, field))
     faults.raise_any()
-    return CohortLayout(**(dict(past.replaced) | {"fields": fields}))
+    # Rules that were found in the rows would give those away.
+    return past.replaced.changed(fields=fields, rules=declared.rules)
 
 
 def _with_fitted_codes(own: CohortField, fitted: CohortField) -> CohortField:

@@ -9,13 +9,18 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.course import Course, Extra, Recorded
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.fitted import Population
+from cohortsmith.model.fitted import FittedModel, Population
 from cohortsmith.model.formulas import course_values
-from cohortsmith.model.layout import CohortField
+from cohortsmith.model.layout import CohortField, Numbers
+from cohortsmith.model.others.chains import Courses
+from cohortsmith.model.others.drawing import draw_others
+from cohortsmith.model.rules.recording import recorded_outcomes
 from cohortsmith.model.sampling.regime import Regime
+from cohortsmith.rules.keeping import Values
+from cohortsmith.rules.rows import Rows
 from cohortsmith.spec.queries import SampleRequest
 
 # The name of a potential outcome's intervention. None is the one that the rows are under.
@@ -117,38 +122,74 @@ class Block:
         return values[self.rows].numpy()
 
     def own(self, field: CohortField) -> pa.Array:
-        layout, (visits, subjects) = self._layout, self.rows
-        if field.role == "entry":
-            return field.decode(np.zeros(len(subjects)))
-        if field.role in ("subject", "cluster"):
-            return field.fresh_ids(self._first + 1 + subjects.numpy())
+        visits, subjects = self.rows
+        if field.role in ("subject", "cluster", "identifier"):
+            numbers = self._first + subjects
+            if field.varies:
+                numbers = numbers * len(self._schedule) + visits
+            return field.fresh_ids(numbers.numpy() + 1)
         if field.role == "constant":
             return field.constant(len(subjects))
-        if field.role == "visit":
-            return field.decode(self._schedule[visits, 0].numpy())
-        if field.name in layout.covariates:
-            column = self._subjects.values[:, layout.covariates.index(field.name)]
-            return field.decode(self._pick(column.expand(len(self._schedule), -1)))
-        if field.role in ("status", "time"):
-            return self.potential(field, None)
-        values = course_values(layout, field, self.course(None))
+        if field.role == "other":
+            return field.decode(self._courses_with_others.rows(field.name))
         if field.role == "treatment":
             field = self._regimes[None].output_field(field)
-            values = self._where_given(values, layout.treatments.index(field.name))
-        if field.role == "outcome":
-            values = values.masked_fill(
-                self._recorded.missing[..., layout.outcomes.index(field.name)], math.nan
-            )
-        by_visit = layout.visit and (field.role == "outcome" or field.name in layout.repeated)
-        return field.decode(self._pick(values, self._present if by_visit else None))
+        return field.decode(self._codes[field.name])
+
+    @cached_property
+    def _codes(self) -> Values:
+        """Of each row, by column, for all that the method makes."""
+        outcomes = self._layout.outcomes
+        return Values(lambda name: self._outcomes[name] if name in outcomes else self._made(name))
+
+    def _made(self, name: str) -> Numbers:
+        """An outcome is as if none were missing."""
+        layout, field, visits = self._layout, self._layout.by_name[name], self.rows[0]
+        if field.role in ("entry", "constant"):
+            return np.zeros(len(visits))
+        if field.role == "visit":
+            return self._schedule[visits, 0].numpy()
+        if name in layout.covariates:
+            column = self._subjects.values[:, layout.covariates.index(name)]
+            return self._pick(column.expand(len(self._schedule), -1))
+        if field.role in ("status", "time"):
+            return self._potential(field, None)
+        values = course_values(layout, field, self.course(None))
+        if field.role == "treatment":
+            values = self._where_given(values, layout.treatments.index(name))
+        return self._pick(values, self._present if layout.varies(name) else None)
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Numbers]:
+        layout, population, missing = self._layout, self._population, self._recorded.missing
+        whole = {name: self._made(name) for name in layout.outcomes}
+        shown = {
+            name: np.where(self._pick(missing[..., k]), np.nan, values)
+            for k, (name, values) in enumerate(whole.items())
+        }
+        if not (isinstance(population, FittedModel) and layout.rules.enforced and missing.any()):
+            return shown
+        codings, (visits, subjects) = population.rules.codings, self.rows
+        numbers = Values(lambda n: codings[n].numbers(shown[n] if n in shown else self._codes[n]))
+        rows = Rows(numbers, subjects.numpy(), visits.numpy())
+        return recorded_outcomes(population.rules, shown, whole, rows.__getitem__)
+
+    @cached_property
+    def _courses_with_others(self) -> Courses:
+        model = self._population
+        assert isinstance(model, FittedModel)
+        courses = Courses(self._layout, self._codes, self.rows[1].numpy(), self.rows[0].numpy())
+        draw_others(model.others, model.rules, courses, self._noise)
+        return courses
 
     def potential(self, field: CohortField, arm: Arm) -> pa.Array:
+        return field.decode(self._potential(field, arm))
+
+    def _potential(self, field: CohortField, arm: Arm) -> Numbers:
         """An outcome, or the event's status or time. Only the cohort's own are censored."""
         course, event = self.course(arm), self._layout.event
         if field.role == "outcome" or event is None:
-            return field.decode(
-                self._pick(course_values(self._layout, field, course), self._at_risk(arm))
-            )
+            return self._pick(course_values(self._layout, field, course), self._at_risk(arm))
         seen = self._recorded if arm is None else Recorded.everything(course)
         censoring = (event.causes + seen.reason).double()
         if event.time is None:
@@ -167,11 +208,11 @@ class Block:
             return self._ending(field, values, self._present)
         return self._ending(field, values, None)
 
-    def _ending(self, field: CohortField, values: Tensor, shown: Tensor | None) -> pa.Array:
+    def _ending(self, field: CohortField, values: Tensor, shown: Tensor | None) -> Numbers:
         event = self._layout.event
         if event and event.blank and field.role == "status":
             values = values.masked_fill(values >= event.causes, math.nan)
-        return field.decode(self._pick(values, shown))
+        return self._pick(values, shown)
 
     @cached_property
     def _next_visit(self) -> Tensor:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import torch
 
 from cohortsmith.errors import Faults, InvalidError, suggestion
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.layout import CohortLayout

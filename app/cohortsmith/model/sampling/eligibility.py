@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from cohortsmith.errors import Faults, InvalidError, RefusalError, suggestion
-from cohortsmith.frengression.past.chain import Draw
+from cohortsmith.frengression.past.drawing import NoRowKeepsRulesError
+from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.course import Course
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.fitted import Population
@@ -73,7 +74,11 @@ class Eligibility:
 
     def draw(self, noise: Noise) -> Draw:
         """Those of a block's subjects who qualify."""
-        subjects = self.population.simulator.draw_baseline(noise, self.at)
+        try:
+            subjects = self.population.simulator.draw_baseline(noise, self.at)
+        except NoRowKeepsRulesError:
+            message = "No subject can have these values in `at` and keep the model's rules."
+            raise InvalidError.at("nobody_eligible", ["body", "at"], message) from None
         if self.given is None:
             return subjects
         return subjects.take(
@@ -83,6 +88,8 @@ class Eligibility:
     def share(self, where: str) -> float:
         """The share who qualify. A fixed seed makes the refusal the same for every request."""
         if self.given is None:
+            if self.at and self.population.layout.rules.enforced:
+                self.draw(Noise(0, 0, 256, "pilot"))  # to refuse before any row is sent
             return 1.0
         found = drawn = 0
         while found < 100 and drawn < _PILOT_BLOCKS * _PILOT_ROWS:

@@ -66,6 +66,7 @@ def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any
             "calibration": parts.flatten(derivation.calibration, f"{path}derivation.calibration"),
         },
         "privacy": model.privacy and model.privacy.model_dump(mode="json"),
+        "others": parts.flatten(model.others, f"{path}others"),
         "has_fitted_outcomes": model.has_fitted_outcomes,
         "private_past": past
         and {
@@ -96,6 +97,7 @@ def _restored(manifest: dict[str, Any], tensors: Mapping[str, Tensor]) -> Fitted
         and PrivatePast(
             _restored(past["model"], tensors), CohortLayout.model_validate(past["replaced"])
         ),
+        restore(manifest.get("others", []), tensors),
     )
 
 

@@ -63,6 +63,7 @@ def _check_sizes(model: FittedModel, most_visits: int) -> None:
         listed = (layout.schedule, layout.visit_covariates, layout.treatments, layout.outcomes)
         periods = len(each.events.edges) - 1 if each.events else 0
         chains = [each.baseline, *(c for stage in each.stages for c in stage.chains.values())]
+        chains += [other.chain for other in model.others]
         whole = all(
             chain.members in (1, MEMBERS)
             and len(chain.network.weights) == chain.members * len(chain.links)

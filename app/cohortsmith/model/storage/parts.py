@@ -24,6 +24,7 @@ from cohortsmith.frengression.outcome.margin import FlexibleMargin, PreAdditiveM
 from cohortsmith.frengression.outcome.response import Response
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.survival.hazards import Events, Hazard
+from cohortsmith.model.others.chains import OtherChain
 
 # These tags, and the fields' stored names, are the format. Neither may ever change.
 _PARTS: dict[str, type] = {
@@ -49,6 +50,7 @@ _PARTS: dict[str, type] = {
     "lookup": Lookup,
     "anchor_tables": MarginTables,
     "sampling_error": SamplingError,
+    "others": OtherChain,
 }
 _STORED_AS = {"unpenalised": "leading", "held": "pin", "fitted_margins": "anchors"}
 _NAMED = {stored: name for name, stored in _STORED_AS.items()}
@@ -70,7 +72,8 @@ class Flattener:
         if isinstance(value, tuple):
             return [self.flatten(item, f"{path}.{k}") for k, item in enumerate(value)]
         if is_dataclass(value):
-            own = {_STORED_AS.get(f.name, f.name): getattr(value, f.name) for f in fields(value)}
+            stored = (f.name for f in fields(value) if f.metadata.get("stored", True))
+            own = {_STORED_AS.get(name, name): getattr(value, name) for name in stored}
             named = {name: self.flatten(item, f"{path}.{name}") for name, item in own.items()}
             return {"part": _TAGS[type(value)], "fields": named}
         return value

@@ -12,7 +12,7 @@ def with_attributes(field: CohortField, column: Column) -> CohortField:
         value_labels=(column.value_labels or {}) | (column.unused_value_labels or {}),
         codes=column.codes or {},
     )
-    if field.role in ("subject", "cluster"):
+    if field.role in ("subject", "cluster", "identifier") or field.type == "text":
         # Ids are fresh, and the labels of the real ones may be names.
         attributes = Attributes(label=column.label)
     elif column.dtype == "string" and column.ordered and not column.codes:

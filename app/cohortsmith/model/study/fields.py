@@ -17,6 +17,7 @@ from cohortsmith.tables.levels import default_reference, evident_order, find_lev
 MOST_ARMS = 8  # more distinct numbers are likelier to be doses
 FEWEST_OUTCOMES = 15  # so that each member has some to train on and some held out
 _LARGEST = 1e100  # so that squares stay finite
+_MAY_BE_CONSTANT = ("covariate", "other")
 _NO_DATES = "it does not hold dates throughout, such as 2021-09-30, 2021-09, 20210930 or 44469"
 
 
@@ -61,8 +62,10 @@ def resolve_field(
         raise RefusalError(
             f"Outcome {name!r} has {series.count()} values; a fit needs {FEWEST_OUTCOMES}."
         )
-    if distinct == 0 or (distinct == 1 and (role != "covariate" or not series.has_nulls())):
-        if role != "covariate":
+    if distinct == 0 or (
+        distinct == 1 and (role not in _MAY_BE_CONSTANT or not series.has_nulls())
+    ):
+        if role not in _MAY_BE_CONSTANT:
             raise RefusalError(
                 f"The {role} {name!r} never varies in the rows used. Name a column that does."
             )

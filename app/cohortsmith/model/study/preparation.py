@@ -1,13 +1,15 @@
 """Checks a study against its dataset, and settles everything that the study leaves open."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.others.fields import resolve_other
+from cohortsmith.model.rules.study import misplaced_covariates, study_rules
 from cohortsmith.model.study.attributes import with_attributes
 from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, suspected_clusters
 from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
@@ -45,11 +47,43 @@ def prepare_study(
     load: Loader,
     settings: Settings,
     stored: CohortLayout | None = None,
+    *,
+    finds_rules: bool = True,
 ) -> PreparedStudy:
     """`load` reads the named columns. Raises with every fault that can be found.
 
     For a version's own rows, give its `stored` layout: nothing is then assumed anew.
+    A mere check of the study has no need to find rules.
     """
+    prepared = _prepare(study, training, columns, load, settings, stored)
+    if stored is not None:
+        return prepared
+    options = study.rules.model_copy(update={"find": study.rules.find and finds_rules})
+    layout, warnings, known = prepared.layout, prepared.warnings, {c.name: c for c in columns}
+    layout.rules = study_rules(options, layout, prepared.panel, known, warnings)
+    if misplaced := misplaced_covariates(layout):
+        again = prepare_study(_as_others(study, misplaced), training, columns, load, settings)
+        return replace(again, warnings=[*misplaced.values(), *again.warnings])
+    return prepared
+
+
+def _as_others(study: Study, names: Collection[str]) -> Study:
+    update = {
+        "covariates": [name for name in study.covariates if name not in names],
+        "baseline": study.baseline and [name for name in study.baseline if name not in names],
+        "others": study.others if study.others == "all" else [*study.others, *names],
+    }
+    return study.model_copy(update=update)
+
+
+def _prepare(
+    study: Study,
+    training: Training,
+    columns: Sequence[Column],
+    load: Loader,
+    settings: Settings,
+    stored: CohortLayout | None,
+) -> PreparedStudy:
     faults, warnings = Faults("invalid_study"), list[Notice]()
     known = {column.name: column for column in columns}
     roles = assign_roles(study, known, faults)
@@ -69,10 +103,16 @@ def prepare_study(
         if role in ("visit", "status", "time", "entry"):
             fields += [field for field in selection.fields if field.name == name]
             continue
+        options = ColumnOptions.of(study, name, settings.max_levels)
+        if role == "other":
+            with faults.at("body", "study", *loc):
+                field, series = resolve_other(known[name], panel, options, warnings)
+                fields.append(field)
+                panel = replace(panel, frame=panel.frame.with_columns(series))
+            continue
         by_visit = name in selection.varying or role == "outcome"
         role = "covariate" if by_visit and role == "modifier" else role
         series = panel.frame[name] if by_visit else panel.frame[name].filter(panel.is_first)
-        options = ColumnOptions.of(study, name, settings.max_levels)
         with faults.at("body", "study", *loc):
             fields.append(resolve_field(known[name], series, role, options, warnings))
     faults.raise_any()
@@ -197,6 +237,11 @@ def check_whole(layout: CohortLayout, training: Training, faults: Faults) -> Non
             f"The covariates and their levels number {width:,}; the limit is {MOST_FEATURES:,}. "
             "Name fewer.",
         )
+    if (width := sum(len(f.levels or [0]) for f in layout.with_role("other"))) > MOST_FEATURES:
+        message = (
+            f"The other columns and their levels number {width:,}; the limit is {MOST_FEATURES:,}."
+        )
+        faults.add(["body", "study", "others"], f"{message} Name fewer.")
     if training.margin_form == "pre_anm":
         loc = ["body", "training", "margin_form"]
         if layout.event:

@@ -27,6 +27,7 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
     listed: list[tuple[list[str | int], Role, str | None]] = [
         ([key, k], role, name) for key, role, names in lists for k, name in enumerate(names)
     ]
+    singles += [(["others", k], "other", name) for k, name in enumerate(_listed_others(study))]
     roles: Roles = {}
     for loc, role, name in [*listed, *singles]:
         if name is None:
@@ -43,7 +44,13 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
             if role == "cluster":
                 message += " A cluster is not modelled: intervals allow for it."
             faults.add(["body", "study", *loc], message)
-    named = {name for _, _, name in [*listed, *singles] if name is not None}
+    if study.others == "all":
+        roles |= {name: ("other", ["others"]) for name in known if name not in roles}
+    named = {*roles, *(name for _, _, name in [*listed, *singles] if name is not None)}
+    for position, name in enumerate(study.rules.ignore):
+        if name not in known:
+            message = f"The dataset has no column {name!r}. {suggestion(name, known)}"
+            faults.add(["body", "study", "rules", "ignore", position], message)
     for key in ("reference", "types", "levels"):
         for name in getattr(study, key).keys() - named:
             faults.add(
@@ -53,6 +60,10 @@ def assign_roles(study: Study, known: dict[str, Column], faults: Faults) -> Role
             )
     _check_subsets(study, faults)
     return roles
+
+
+def _listed_others(study: Study) -> list[str]:
+    return [] if study.others == "all" else study.others
 
 
 def entry_column(study: Study) -> str | None:
@@ -68,8 +79,8 @@ def _check_subsets(study: Study, faults: Faults) -> None:
         fault("baseline", f"{name!r} is in `baseline`, so add it to `covariates`.")
     for name in set(study.early_treatments) - set(study.treatments):
         fault("early_treatments", f"{name!r} is in `early_treatments`, so add it to `treatments`.")
-    if not study.outcomes and study.event is None:
-        fault("outcomes", "Name at least one of `outcomes`, or an `event`.")
+    if not study.outcomes and study.event is None and not study.others:
+        fault("outcomes", "Name at least one of `outcomes`, or an `event`, or `others`.")
     if study.event and study.event.entry is not None and study.event.time is None:
         message = "`entry` needs the event's `time`. Without one, a subject's first visit is entry."
         faults.add(["body", "study", "event", "entry"], message)

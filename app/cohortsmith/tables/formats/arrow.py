@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from itertools import chain
 from typing import IO, Literal
+from zoneinfo import available_timezones
 
 import polars as pl
 import pyarrow as pa
@@ -93,6 +94,8 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
     if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
         column = _from_digits(column.cast(pa.string()))
     elif pa.types.is_timestamp(kind):
+        if kind.tz and kind.tz in available_timezones():
+            table.time_zones[name] = kind.tz
         column = column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
     elif pa.types.is_date64(kind):
         column = column.cast(pa.date32(), safe=False)

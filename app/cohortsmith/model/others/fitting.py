@@ -1,0 +1,124 @@
+"""Fits the chains of the other columns."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cohortsmith.frengression.data.grid import as_gaps
+from cohortsmith.frengression.data.variable import describe_variable, features, on_best_scale
+from cohortsmith.frengression.debiasing import folds
+from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.past.fit import HIDDEN, MATCHING_ROWS
+from cohortsmith.frengression.past.matching import match_marginals, match_visits
+from cohortsmith.frengression.past.training import fit_chain
+from cohortsmith.frengression.simulation.noise import SobolNoise
+from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.others.chains import (
+    LAST_VISIT,
+    VISIT,
+    Courses,
+    Input,
+    OtherChain,
+    kind_of_input,
+)
+from cohortsmith.model.rules.gaps import choose_anchors
+from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.tensors import kind_of
+from cohortsmith.rules.columns import Positions
+from cohortsmith.rules.plan import is_whole
+
+
+def fit_others(
+    layout: CohortLayout, panel: Panel, seed: int, session: Session
+) -> tuple[OtherChain, ...]:
+    if not layout.with_role("other"):
+        return ()
+    fields = layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
+    # Treatments come first, since no penalty shrinks their effect.
+    causal = [*layout.treatments, *(f.name for f in fields if f.role != "treatment")]
+    codes = {f.name: f.encode(panel.frame[f.name]) for f in (*fields, *layout.with_role("other"))}
+    courses = Courses(layout, codes, panel.subjects, panel.visits)
+    groups = folds.assign_groups(torch.zeros(panel.count, dtype=torch.long), session.generator)
+    fitter = _Fitter(layout, courses, groups, seed)
+
+    varying = [name for name in causal if layout.varies(name)]
+    inputs = [*((name, "last") for name in causal), *((name, "first") for name in varying)]
+    inputs += [LAST_VISIT] * bool(layout.visit)
+    everyone = [(0, np.arange(panel.count))]
+    chains = [fitter.fit(layout.others(by_visit=False), inputs, everyone, session.stage(0, 0.5))]
+    if names := layout.others(by_visit=True):
+        inputs = [(name, "now") for name in (*causal, *layout.others(by_visit=False))]
+        inputs += [LAST_VISIT, *((name, "last") for name in varying if name in layout.responses)]
+        first, *later = ((v, courses.seen_at(v)) for v in range(len(layout.schedule)))
+        chains.append(fitter.fit(names, inputs, [first], session.stage(0.5, 0.7)))
+        inputs += [VISIT, ("", "before"), *((name, "before") for name in (*varying, *names))]
+        chains.append(fitter.fit(names, inputs, later, session.stage(0.7, 1)))
+    return tuple(chains)
+
+
+class _Fitter:
+    def __init__(
+        self, layout: CohortLayout, courses: Courses, groups: torch.Tensor, seed: int
+    ) -> None:
+        self._layout, self._courses, self._groups, self._seed = layout, courses, groups, seed
+        self._computed = {rule.target for rule in layout.rules.enforced if is_whole(rule)}
+
+    def fit(
+        self,
+        names: list[str],
+        inputs: list[Input],
+        rows: list[tuple[int, Positions]],
+        session: Session,
+    ) -> OtherChain:
+        """`rows` are the subjects at each visit."""
+        layout = self._layout
+        drawn = [name for name in names if name not in self._computed]
+        visits = np.concatenate([np.full(len(subjects), visit) for visit, subjects in rows])
+        subjects = np.concatenate([subjects for _, subjects in rows])
+
+        def read(wanted: list[Input]) -> torch.Tensor:
+            return torch.cat([self._courses.values(tuple(wanted), *each) for each in rows])
+
+        known = read(inputs)
+        seen = [
+            describe_variable(v, kind_of_input(layout, i))
+            for v, i in zip(known.T, inputs, strict=True)
+        ]
+        context = features(seen, known)
+        origins = [each for each in inputs if each[0] and not layout.by_name[each[0]].levels]
+        values = read([*((name, "now") for name in drawn), *origins])
+        fields = layout.of([name for name, _ in origins])
+        anchors = choose_anchors(layout, drawn, values.numpy(), fields, visits.astype(np.float64))
+        values = as_gaps(values, anchors)[:, : len(drawn)]
+        kinds = map(kind_of, layout.of(drawn))
+        variables = [describe_variable(*pair) for pair in zip(values.T, kinds, strict=True)]
+        is_later = bool(visits.any())
+        if is_later:
+            variables = [
+                on_best_scale(v, own, context) for v, own in zip(variables, values.T, strict=True)
+            ]
+        treatments = sum(variable.width for variable in seen[: len(layout.treatments)])
+        held_out = folds.held_out_once(self._groups)[:, subjects]
+        chain = fit_chain(
+            variables,
+            values,
+            context,
+            held_out,
+            (HIDDEN,),
+            session,
+            unpenalised=treatments,
+            from_linear=True,
+        )
+        if is_later and chain.links:
+            count = len(layout.schedule)
+            chain = match_visits(
+                chain, values, context, torch.from_numpy(visits), count, treatments
+            )
+        else:
+            noise = SobolNoise(self._seed, 0, MATCHING_ROWS, "matching/others")
+            chain = match_marginals(chain, noise, context[noise.order("rows") % len(context)])
+        used = origins if any(anchor >= len(drawn) for _, anchor, _ in anchors) else []
+        return OtherChain(
+            tuple(drawn), tuple(inputs), tuple(seen), tuple(used), replace(chain, anchors=anchors)
+        )

@@ -1,0 +1,166 @@
+"""The rules of a study: those that it declares, and those that its rows keep."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from cohortsmith.errors import Faults, Notice, listing
+from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.rules.columns import Rank, facts_of, ranks, rows_of, rule_columns
+from cohortsmith.model.rules.planning import GIVES_AWAY, planned
+from cohortsmith.model.rules.stored import Facts, RuleSet
+from cohortsmith.model.study.panel import Panel
+from cohortsmith.rules.columns import RuleColumn
+from cohortsmith.rules.declared import contradiction, declared_rule
+from cohortsmith.rules.evaluation import broken
+from cohortsmith.rules.finding.evidence import MOST_BROKEN
+from cohortsmith.rules.finding.search import find_rules
+from cohortsmith.rules.rows import Rows
+from cohortsmith.rules.rule import Rule
+from cohortsmith.rules.solving import with_solvable
+from cohortsmith.spec.rules import RuleOptions
+from cohortsmith.tables.columns import Column
+
+_KEEP = ("body", "study", "rules", "keep")
+
+
+def real_rows(layout: CohortLayout, panel: Panel) -> Rows:
+    return rows_of(layout, panel.frame, panel.subjects, panel.visits)
+
+
+def study_rules(
+    options: RuleOptions,
+    layout: CohortLayout,
+    panel: Panel,
+    known: Mapping[str, Column],
+    warnings: list[Notice],
+) -> RuleSet:
+    """Raises if a declared rule is faulty, or more than a few rows break it."""
+    if not options.find and not options.keep:
+        return RuleSet()
+    faults, rows = Faults("invalid_study"), real_rows(layout, panel)
+    facts = facts_of(layout, rows, known)
+    columns = rule_columns(layout, facts)
+    declared = _declared(options, columns, faults)
+    for position, rule in enumerate(declared):
+        if count := int((breaking := broken(rule.test, rows)).sum()):
+            detail = f"{count:,} row(s) break the rule {rule.text!r}: {panel.rows_named(breaking)}."
+            if count >= MOST_BROKEN * len(rows):
+                faults.add([*_KEEP, position], f"{detail} Mend them, or the rule.")
+            warnings.append(Notice(code="rule_broken_in_data", detail=f"{detail} Samples keep it."))
+    faults.raise_any()
+    found = found_rules(layout, rows, columns, options.ignore) if options.find else []
+    said = {(rule.kind, frozenset(rule.columns)) for rule in declared if rule.kind != "exclusion"}
+    texts = {rule.expression for rule in declared}
+    found = [
+        r for r in found if (r.kind, frozenset(r.columns)) not in said and r.expression not in texts
+    ]
+    rules = [with_solvable(r, columns, rows) if r.enforced else r for r in (*declared, *found)]
+    return _rule_set(rules, facts, layout)
+
+
+def declared_rules(
+    options: RuleOptions, layout: CohortLayout, facts: Mapping[str, Facts]
+) -> RuleSet:
+    """For a private fit, without a look at any row."""
+    columns = rule_columns(layout, facts)
+    rules = _declared(options, columns, Faults("invalid_study"))
+    return _rule_set([with_solvable(rule, columns, None) for rule in rules], facts, layout)
+
+
+def found_rules(
+    layout: CohortLayout, rows: Rows, columns: Mapping[str, RuleColumn], ignored: Sequence[str] = ()
+) -> list[Rule]:
+    """Not those among the visit, the event and one treatment, which a study's design explains."""
+    rank, left_out = ranks(layout), {*ignored, *(f.name for f in layout.with_role("constant"))}
+    searched = [column for name, column in columns.items() if name not in left_out]
+    follows = any(each >= Rank.OTHERS for each in rank.values()) or layout.repeated
+    arms = [name for name in layout.treatments if follows]
+    found = find_rules(rows, searched, layout.visit, arms)
+    of_design = {name for name in rank if rank[name] in (Rank.KNOWN, Rank.EVENT)}
+    rests = ([name for name in rule.columns if name not in of_design] for rule in found)
+    return [
+        rule
+        for rule, rest in zip(found, rests, strict=True)
+        if len(rest) > 1 or (rest and rest[0] not in layout.treatments)
+    ]
+
+
+def misplaced_covariates(layout: CohortLayout) -> dict[str, Notice]:
+    """Those that follow from a treatment or an outcome. Adjusting for one would hide the effect."""
+    found = {}
+    for rule in layout.rules.rules:
+        if rule.declared or not rule.solvable or rule.kind not in ("lookup", "bins", "formula"):
+            continue
+        for name, source in _follows_from(rule, layout):
+            detail = (
+                f"The covariate {name!r} follows from {source!r} in every row, so it is computed "
+                "from it and not adjusted for. If it is a confounder, these data cannot part its "
+                "effect from the treatment's."
+            )
+            code = "twin_of_treatment" if source in layout.treatments else "computed_from_outcome"
+            found[name] = Notice(code=code, detail=detail)
+    return found
+
+
+def rule_warnings(layout: CohortLayout) -> Iterator[Notice]:
+    for rule in layout.rules.rules:
+        if rule.reason == GIVES_AWAY:
+            yield Notice(code="outcome_determined", detail=f"{rule.text} {rule.reason}")
+        elif rule.declared and not rule.kept:
+            yield Notice(code="rule_not_kept", detail=f"{rule.text!r} is not kept. {rule.reason}")
+    blanked = {
+        rule.target
+        for rule in layout.rules.enforced
+        if rule.kind == "exclusion" and rule.target in layout.rules.changed
+        if layout.rules.facts[str(rule.target)].nullable
+    }
+    if blanked:
+        detail = (
+            f"{listing(sorted(map(str, blanked)))} exists only for some values of another outcome. "
+            "Its margins are among those who have it, who may differ between the arms."
+        )
+        yield Notice(code="outcome_not_for_all", detail=detail)
+
+
+def _follows_from(rule: Rule, layout: CohortLayout) -> Iterator[tuple[str, str]]:
+    covariates = [name for name in rule.columns if layout.by_name[name].role == "covariate"]
+    later = [name for name in rule.columns if name in (*layout.treatments, *layout.outcomes)]
+    if len(later) != 1 or len(rule.columns) != len(covariates) + 1:
+        return
+    (source,) = later
+    if source in layout.treatments and len(covariates) == 1:
+        if covariates[0] in rule.solvable and (
+            source not in layout.early or rule.columns[0] == source
+        ):
+            yield covariates[0], source
+    elif source in layout.outcomes and rule.kind != "formula":
+        yield from ((name, source) for name in covariates if name == rule.columns[0])
+    elif source in layout.outcomes:
+        repeated = [name for name in covariates if name in layout.repeated]
+        if len(repeated) == 1 and repeated[0] in rule.solvable:
+            yield repeated[0], source
+
+
+def _declared(
+    options: RuleOptions, columns: Mapping[str, RuleColumn], faults: Faults
+) -> list[Rule]:
+    rules = []
+    for position, text in enumerate(options.keep):
+        with faults.at(*_KEEP, position):
+            rules.append(declared_rule(text, columns))
+    faults.raise_any()
+    if guilty := contradiction(rules, columns):
+        texts = listing(rule.text for rule in guilty)
+        cause = (
+            f"The rules {texts} contradict each other"
+            if guilty[1:]
+            else f"The rule {texts} cannot hold"
+        )
+        faults.add(_KEEP, f"{cause}, within the columns' ranges. Mend or remove one.")
+    faults.raise_any()
+    return rules
+
+
+def _rule_set(rules: list[Rule], facts: Mapping[str, Facts], layout: CohortLayout) -> RuleSet:
+    named = {name for rule in rules for name in rule.columns}
+    kept = {name: each for name, each in facts.items() if name in named}
+    return planned(RuleSet(rules=rules, facts=kept), layout)

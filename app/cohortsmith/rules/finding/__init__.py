@@ -1,0 +1,1 @@
+"""Finds the rules that real rows keep. `search.py` is the way in."""

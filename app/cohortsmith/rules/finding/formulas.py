@@ -1,0 +1,174 @@
+"""Columns that arithmetic gives from others, each up to its rounding."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from cohortsmith.rules.columns import Flags, Numbers, RuleColumn
+from cohortsmith.rules.evaluation import EXACTLY, evaluate
+from cohortsmith.rules.finding import equations
+from cohortsmith.rules.finding.evidence import Search
+from cohortsmith.rules.finding.lookups import MOST_LISTED
+from cohortsmith.rules.finding.supports import search_supports
+from cohortsmith.rules.rule import Rule
+from cohortsmith.rules.terms import call, constant, joined, split_key
+from cohortsmith.rules.wording import shown, written
+from cohortsmith.spec.expression import Name, Node
+
+_MOST_SEARCHED = 2000  # rows
+_MOST_ARMS = 8
+_FEWEST_IN_AN_ARM = 20
+_MOST_RESULTS = 4  # of a long sum, only the likeliest few columns are tried as its total
+_WIDEST = 0.25  # of the result's spread: with more tolerance, any close correlation would pass
+
+
+def find_formulas(search: Search, arms: Sequence[RuleColumn]) -> Iterator[Rule]:
+    """Those that hold throughout, and then those that hold in one level of any of the `arms`."""
+    finder = _Finder(search, np.ones(len(search.rows), np.bool_))
+    yield from finder.run()
+    rest = search.without([*finder.computed, *(arm.name for arm in arms)])
+    for arm in arms:
+        values = search.rows[arm.name]
+        levels = np.unique(values[~np.isnan(values)])
+        for level in levels.tolist() if len(levels) <= _MOST_ARMS else ():
+            if search.rows.count_subjects(values == level) < _FEWEST_IN_AN_ARM:
+                continue
+            elsewhere = call("!=", Name(arm.name), constant(arm.labels.get(level, level)))
+            for rule in _Finder(rest, values == level).run():
+                text = f"Where {arm.name} is {shown(arm, level)}, {rule.text}"
+                found = Rule.of(rule.kind, joined("or", [elsewhere, rule.test]), text)
+                found.columns = [*rule.columns, arm.name]
+                yield found
+
+
+@dataclass
+class _Finder:
+    search: Search
+    among: Flags
+    computed: set[str] = field(default_factory=set)
+
+    def run(self) -> list[Rule]:
+        self._rules: dict[frozenset[str], Rule] = {}
+        numeric = [c for c in self.search.columns if c.is_quantity and c.name != self.search.visit]
+        if len(numeric) < 2:
+            return []
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.among))[:_MOST_SEARCHED]
+        table = self.search.matrix(numeric, rows)
+        search_supports(table, lambda found: self._confirm(numeric, found, None))
+        # A change in percent, or as a share, is a ratio less 100 or 1.
+        shifted = [
+            (k, shift)
+            for k, column in enumerate(numeric)
+            if column.sort == "number" and self.search.count_values(column) > 2
+            for shift in _shifts(self.search.rows[column.name])
+        ]
+        if len(shifted) > 1:
+            columns, shifts = [numeric[k] for k, _ in shifted], [shift for _, shift in shifted]
+            sizes = abs(table[:, [k for k, _ in shifted]] + shifts)
+            logarithms = np.log(np.where(sizes > 0, sizes, np.nan))
+            search_supports(logarithms, lambda found: self._confirm(columns, found, shifts))
+        return list(self._rules.values())
+
+    def _confirm(
+        self, columns: Sequence[RuleColumn], support: list[int], shifts: Sequence[float] | None
+    ) -> int | None:
+        """`shifts` are given for a product. Returns the position of its result."""
+        chosen = [columns[k] for k in support]
+        names = frozenset(column.name for column in chosen)
+        if len(names) < len(chosen) or names in self._rules:
+            return None
+        table = self.search.matrix(chosen, self.among)
+        blanks, table = np.isnan(table).sum(0), table[~np.isnan(table).any(1)]
+        for loose in (False, True):
+            for place in _likely_results(chosen, table, blanks)[:_MOST_RESULTS]:
+                own = None if shifts is None else [shifts[k] for k in support]
+                for term in _terms(chosen, table[:_MOST_SEARCHED], place, own):
+                    if rule := self._rule(chosen, table, place, term, loose=loose):
+                        self._rules[names] = rule
+                        self.computed.add(chosen[place].name)
+                        return support[place]
+        return None
+
+    def _rule(
+        self, chosen: list[RuleColumn], table: Numbers, place: int, term: Node, *, loose: bool
+    ) -> Rule | None:
+        """If `loose`, the inputs may have been rounded after the result was worked out."""
+        result, scope = chosen[place], {c.name: table[:, k] for k, c in enumerate(chosen)}
+        own, values = scope[result.name], evaluate(term, scope)
+        allowed = np.full(len(own), result.tolerance + EXACTLY)
+        for column in chosen if loose else ():
+            if column.sort == "number" and self.search.count_values(column) > MOST_LISTED:
+                moved = evaluate(term, scope | {column.name: scope[column.name] + column.tolerance})
+                allowed += 1.02 * abs(moved - values)
+        defined = np.isfinite(values) & np.isfinite(allowed)
+        own, values, allowed = own[defined], values[defined], allowed[defined]
+        agrees = abs(own - values) <= allowed
+        if not agrees.any():
+            return None
+        tolerance = max(result.tolerance, float(abs(own - values)[agrees].max()))
+        if loose and tolerance > _WIDEST * own.std():
+            return None
+        by_chance = abs(np.random.default_rng(0).permutation(own) - values) <= tolerance + EXACTLY
+        free = max(0, len(own) - 2 * len(chosen))  # each slope can be made to fit some rows
+        log_chance = free * math.log((by_chance.sum() + 1) / (len(own) + 1))
+        candidates = math.comb(len(self.search.columns), min(len(chosen), 4)) * 10
+        if not self.search.is_convincing(log_chance, candidates, int((~agrees).sum())):
+            return None
+        return _formula(
+            result, chosen, term, tolerance, is_exact=abs(own - values)[agrees].max() < 1e-6
+        )
+
+
+def _shifts(values: Numbers) -> list[float]:
+    least = np.nanmin(values)
+    return [0.0] + ([1.0] if -1 < least < 0 else [100.0] if -100 < least < 0 else [])
+
+
+def _likely_results(chosen: list[RuleColumn], table: Numbers, blanks: Numbers) -> list[int]:
+    """One that is made later, is no date, is missing more often, is a total, or stands last."""
+    largest = int(table.mean(0).argmax()) if len(chosen) > 3 else None
+
+    def likelihood(k: int) -> tuple[object, ...]:
+        return chosen[k].sort != "date", blanks[k], k == largest, chosen[k].rank, k
+
+    own = [k for k, column in enumerate(chosen) if not split_key(column.name)[1]]
+    return sorted(own, key=likelihood, reverse=True)
+
+
+def _terms(
+    chosen: list[RuleColumn], table: Numbers, place: int, shifts: Sequence[float] | None
+) -> Iterator[Node]:
+    result, inputs = chosen[place], chosen[:place] + chosen[place + 1 :]
+    own, rest, names = table[:, place], np.delete(table, place, 1), [c.name for c in inputs]
+    if shifts is None:
+        if result.sort == "number" and [c.sort for c in inputs] == ["date", "date"]:
+            rises = np.cov(own, rest[:, 1] - rest[:, 0])[0, 1] > 0
+            yield from equations.from_dates(inputs[0], inputs[1], rises)
+        yield from equations.sums(own, rest, names, result.tolerance)
+    elif sum(map(bool, shifts)) == bool(shift := shifts[place]):
+        for term in equations.products(own + shift, rest, names, result.tolerance):
+            yield call("-", term, shift) if shift else term
+
+
+def _formula(
+    result: RuleColumn, chosen: list[RuleColumn], term: Node, tolerance: float, *, is_exact: bool
+) -> Rule:
+    test: Node = call("near", Name(result.name), term, tolerance)
+    if all(set(column.labels) == {0, 1} for column in chosen):
+        ones = dict(zip([column.name for column in chosen], np.eye(len(chosen)), strict=True))
+        if (evaluate(term, ones) == ones[result.name]).all():
+            return _one_hot(list(ones), result.name, test)
+    rounding = "" if is_exact or not result.step else f", rounded to {result.step:g}"
+    return Rule.of("formula", test, f"{result.name} is {written(term)}{rounding}.")
+
+
+def _one_hot(names: list[str], result: str, total: Node) -> Rule:
+    """With each pair spelt out, so that a second 1 is caught as soon as it is drawn."""
+    drawn = [call("==", Name(name), 0) for name in names if name != result]
+    pairs = [call("or", *pair) for pair in combinations(drawn, 2)]
+    rule = Rule.of("exclusion", total, f"Exactly one of {', '.join(names)} is 1.")
+    rule.test = joined("and", [total, *pairs])
+    return rule
