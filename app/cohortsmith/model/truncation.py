@@ -46,9 +46,9 @@ def with_baseline_at_start(model: Frengression, data: TrainingData, seed: int) -
     weights = _weights(model, data, seed)
     if weights.mean() < 1 + _NEGLIGIBLE:
         return model
-    gaps = {index: model.baseline.variables[index] for index, _, _ in model.baseline.anchors}
+    gaps = {index: model.baseline.variables[index] for index, _, _ in model.baseline.gaps}
     described = (gaps.get(k, variable) for k, variable in enumerate(model.design.baseline))
-    columns = zip(described, as_gaps(data.baseline, model.baseline.anchors).T, strict=True)
+    columns = zip(described, as_gaps(data.baseline, model.baseline.gaps).T, strict=True)
     variables = tuple(_weighted(variable, values, weights) for variable, values in columns)
     return replace(
         model, baseline=match_baseline(replace(model.baseline, variables=variables), seed)

@@ -56,7 +56,8 @@ class RuleColumn:
     def possible(self) -> Numbers:
         if self.levels is not None:
             return np.array(list(self.labels))
-        return np.unique(self.rounded(np.linspace(*self.span or (0, 1), _TRIED_VALUES)))
+        low, high = self.span or (0, 1)
+        return np.unique(self.rounded(np.linspace(low, high, _TRIED_VALUES)))
 
     @property
     def tolerance(self) -> float:

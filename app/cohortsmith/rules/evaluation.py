@@ -5,7 +5,7 @@ study's `where` and `given` take unknown for false, so they cannot serve here.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,6 +29,12 @@ Compiled = Callable[[Scope], Any]
 
 def _truth(holds: Flags, difference: Numbers) -> Any:
     return holds * TRUE + np.isnan(difference)
+
+
+def _near(first: Numbers, second: Numbers, most: float) -> Any:
+    """Unknown where a side is undefined, as after a division by 0."""
+    difference = first - second
+    return _truth(abs(difference) <= most + EXACTLY, 0 * difference)
 
 
 def _days(values: Numbers) -> Any:
@@ -80,12 +86,10 @@ _OF_NUMBERS: dict[str, Callable[..., Any]] = {
     "month": lambda x: _days(x).astype("datetime64[M]").astype(float) % 12 + 1 + 0 * x,
     "hour": lambda x: np.round(x * SECONDS_A_DAY) % SECONDS_A_DAY / 3600,
     "on_day": _on_day,
-    "blank": lambda: np.float64(np.nan),
+    "blank": partial(np.float64, np.nan),
     "missing": lambda x: ~np.isfinite(x) * TRUE,
     "is": lambda a, b: ((abs(a - b) <= EXACTLY) | (np.isnan(a) & np.isnan(b))) * TRUE,
-    "near": lambda a, b, most: _truth(
-        abs(d := a - b) <= most + EXACTLY, np.where(np.isinf(d), np.nan, d)
-    ),
+    "near": _near,
     "==": lambda a, b: _truth(abs(d := a - b) <= EXACTLY, d),
     "!=": lambda a, b: _truth(abs(d := a - b) > EXACTLY, d),
     "<": lambda a, b: _truth((d := a - b) < -EXACTLY, d),

@@ -57,7 +57,7 @@ def bounds(test: Node, column: str) -> Iterator[Node]:
     """The column's values at which some comparison in the test turns."""
     for each in nodes(test):
         if isinstance(each, Call) and each.operation in _COMPARISONS:
-            if (value := _isolated(*each.arguments[:2], column)) is not None:
+            if (value := _isolated(each.arguments[0], each.arguments[1], column)) is not None:
                 yield value
         elif isinstance(each, Call) and each.operation == "bins":
             source, edges, _ = each.arguments

@@ -189,6 +189,7 @@ def _checked(call: Call) -> Call:
             return call
         case Call("missing" | "first" | "lag", _):
             raise RefusalError(
-                "Write missing(column), first(column), or lag(column, k) with a whole k of 1 or more."
+                "Write missing(column), first(column), or lag(column, k) with a whole k of 1 or "
+                "more."
             )
     return call

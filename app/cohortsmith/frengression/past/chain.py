@@ -28,7 +28,7 @@ class Chain:
     that comes from the context after its first `unpenalised` columns: treatments and time.
     `slopes` [visits, links, k] move a numeric link by the first k inputs, which are treatments.
 
-    Each of `anchors` is a variable that is drawn as its gap from an earlier one, or from an origin
+    Each of `gaps` is a variable that is drawn as its gap from an earlier one, or from an origin
     if that position is past the last, with the precision of the sum. Only the baseline has `rules`.
     """
 
@@ -40,7 +40,7 @@ class Chain:
     offsets: Tensor | None = None
     strength: float = 1.0
     slopes: Tensor | None = None
-    anchors: Anchors = ()
+    gaps: Anchors = ()
     rules: Rules | None = field(default=None, metadata={"stored": False})
 
     @staticmethod

@@ -99,7 +99,7 @@ class _Pass:
         self._uniform = noise.uniform("chain", 3 * count).view(3, count, rows)
         mixed = chain.members > 1 and not given.by_member
         self._places = split_among_members(noise.order("members"), chain.members) if mixed else None
-        self._anchors = {index: (anchor, grid) for index, anchor, grid in chain.anchors}
+        self._anchors = {index: (anchor, grid) for index, anchor, grid in chain.gaps}
 
     def run(self) -> Draw:
         keeper, observed = self._keeper, self._given.observed

@@ -39,12 +39,12 @@ def fit_baseline(
     for index, _, _ in anchors:
         own[index] = describe_variable(values[:, index], "numeric")
     chain = fit_chain(own, values, nothing, held_out, (HIDDEN,), session)
-    return match_baseline(replace(chain, anchors=anchors), seed)
+    return match_baseline(replace(chain, gaps=anchors), seed)
 
 
 def match_baseline(chain: Chain, seed: int) -> Chain:
     noise = SobolNoise(seed, 0, MATCHING_ROWS, "matching/z")
-    return replace(match_marginals(replace(chain, anchors=()), noise), anchors=chain.anchors)
+    return replace(match_marginals(replace(chain, gaps=()), noise), gaps=chain.gaps)
 
 
 def fit_stage(

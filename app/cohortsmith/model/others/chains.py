@@ -70,7 +70,7 @@ class Courses:
 
     def at(self, name: str, visit: int) -> Numbers:
         table = self.table(name)
-        return table[min(visit, len(table) - 1)] if visit >= 0 else np.full(self.count, np.nan)
+        return np.asarray(table[min(visit, len(table) - 1)]) if visit >= 0 else table[0] * np.nan
 
     def seen_at(self, visit: int) -> Positions:
         return np.flatnonzero(~np.isnan(self._tables[""][visit]))
@@ -89,7 +89,7 @@ class Courses:
         if which == "now" or len(table) == 1:
             return self.at(name, visit)
         table = table if which == "first" else table[: visit if which == "before" else None][::-1]
-        return np.take_along_axis(table, (~np.isnan(table)).argmax(0)[None], 0)[0]
+        return table[(~np.isnan(table)).argmax(0), np.arange(self.count)]
 
 
 def kind_of_input(layout: CohortLayout, read: Input) -> Kind:

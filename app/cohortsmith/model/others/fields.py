@@ -11,6 +11,7 @@ from cohortsmith.tables.columns import Column
 from cohortsmith.tables.names import is_named_as_id
 
 POOLED = "Other"
+_TICKS = (["1"], ["1.0"], ["true"])
 _LONGEST_RARE, _LONGEST_FLAG = 30, 3  # characters: a longer value that few share is a remark
 
 
@@ -44,9 +45,9 @@ def resolve_other(
         return field.model_copy(update={"varies": varies}), series
     if is_text and len(sharing) and not (is_shared or is_flag or options.type):
         return blank("it is free text, or few subjects share its values")
-    if not is_text and 0 < rows.drop_nulls()["subject"].n_unique() < FEWEST_SHARING:
-        if len(sharing) > 1 or kind == "date":
-            return blank(f"fewer than {FEWEST_SHARING} subjects have a value")
+    is_sparse = 0 < rows.drop_nulls()["subject"].n_unique() < FEWEST_SHARING
+    if is_sparse and not is_text and sharing["value"].cast(pl.String).to_list() not in _TICKS:
+        return blank(f"fewer than {FEWEST_SHARING} subjects have a value")
     if is_text and is_shared and not column.ordered and not options.order:
         series = _pooled(series, sharing, options.most_levels, warnings)
         if column.type in ("identifier", "text"):
@@ -85,8 +86,8 @@ def _pooled(
         return series
     pooled = series.is_in(levels.implode()).fill_null(False)
     detail = (
-        f"In {series.name!r}, {len(levels):,} rare level(s) in {pooled.sum():,} row(s) are pooled as "
-        f"{POOLED!r}."
+        f"In {series.name!r}, {len(levels):,} rare level(s) in {pooled.sum():,} row(s) are "
+        f"pooled as {POOLED!r}."
     )
     warnings.append(Notice(code="levels_pooled", detail=detail))
     return series.set(pooled, POOLED)

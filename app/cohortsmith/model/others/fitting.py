@@ -120,5 +120,5 @@ class _Fitter:
             chain = match_marginals(chain, noise, context[noise.order("rows") % len(context)])
         used = origins if any(anchor >= len(drawn) for _, anchor, _ in anchors) else []
         return OtherChain(
-            tuple(drawn), tuple(inputs), tuple(seen), tuple(used), replace(chain, anchors=anchors)
+            tuple(drawn), tuple(inputs), tuple(seen), tuple(used), replace(chain, gaps=anchors)
         )

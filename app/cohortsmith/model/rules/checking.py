@@ -49,4 +49,5 @@ def _regimes(layout: CohortLayout) -> Iterator[Intervention]:
     yield {}
     treatment = layout.by_name[layout.treatments[0]]
     if any(treatment.name in rule.columns for rule in layout.rules.enforced):
-        yield from ({treatment.name: arm} for arm in (treatment.levels or [])[:_MOST_ARMS])
+        for arm in (treatment.levels or [])[:_MOST_ARMS]:
+            yield {treatment.name: arm}

@@ -34,6 +34,7 @@ from cohortsmith.spec.expression import Constant, Name, Node
 
 Known = Callable[[str], Numbers]
 _RANKS: dict[Step, Rank] = {"covariates": Rank.COVARIATES, "outcomes": Rank.OUTCOMES}
+_STEPS = {rank: step for step, rank in _RANKS.items()}
 
 
 def known_at(value_at: Callable[[str, int], Numbers], visit: int) -> Known:
@@ -65,7 +66,7 @@ class ChainKeeper:
 
     def _fetch(self, name: str) -> Numbers:
         if name == FRACTION:
-            return 0.01 + 0.98 * self._noise.uniform("fraction", 1)[0].double().numpy()
+            return (0.01 + 0.98 * self._noise.uniform("fraction", 1)[0].double()).numpy()
         return self._known(name)
 
     def codes(self, name: str) -> Numbers:
@@ -212,7 +213,7 @@ class ModelRules:
         if so_far and visit >= 0 and held in self.layout.covariates:
             codes = so_far.baseline[:, self.layout.covariates.index(held)]
         elif so_far and visit >= 0:
-            step = next((step for step, own in _RANKS.items() if own == rank), "late")
+            step = _STEPS.get(rank, "late")
             when = visit if self.layout.varies(name) else 0
             codes = so_far.later.get((when, step, self._names(step).index(name)))
         return np.full(rows, np.nan) if codes is None else self.codings[name].numbers(codes.numpy())

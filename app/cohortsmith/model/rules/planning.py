@@ -32,7 +32,7 @@ def step_of(rule: Rule, rank: Mapping[str, Rank]) -> Rank:
 
 def asks_presence(test: Node, names: Collection[str]) -> bool:
     calls = (each for each in nodes(test) if isinstance(each, Call) and each.operation == "missing")
-    return any(each.arguments[0] in map(Name, names) for each in calls)
+    return any(each.arguments[0] in list(map(Name, names)) for each in calls)
 
 
 def only_records(rule: Rule, outcomes: Collection[str]) -> bool:
@@ -85,13 +85,7 @@ class _Planner:
         outcomes = self._layout.outcomes
         if step_of(rule, self._rank) != Rank.OUTCOMES or only_records(rule, outcomes):
             return set()
-        if rule.target and is_whole(rule) and rule.target == rule.columns[0]:
-            return {rule.target}
-        named = set(rule.columns)
-        while more := {each for name in named for each in self._inputs.get(name, ())} - named:
-            named |= more
-        if rule.target and rule.kind != "exclusion":
-            named = {rule.target}
+        named = {rule.target} if rule.target else self._needed_for(rule.columns)
         return named & set(outcomes) - set(self._chosen)
 
     def _obstacle(self, rule: Rule, step: Rank, own: list[str]) -> str | None:
@@ -122,8 +116,8 @@ class _Planner:
 
     def _target(self, rule: Rule, own: list[str], step: Rank) -> str | None:
         choices = [name for name in rule.solvable if name in own]
-        if rule.kind == "exclusion" and not rule.text.startswith("Exactly one"):
-            choices = [name for name in choices if name == own[-1]]
+        if rule.kind == "exclusion":
+            choices = [name for name in choices if name == max(own, key=self._ready_after)]
         if rule.kind == "exclusion" and step == Rank.OUTCOMES and asks_presence(rule.test, own):
             choices = [
                 name
@@ -132,16 +126,20 @@ class _Planner:
             ]
         for name in choices:
             is_taken = name in self._whole or name in self._chosen
-            if not is_taken and not self._needs(set(names_in(rule.test)) - {name}, name):
+            if not is_taken and name not in self._needed_for(set(names_in(rule.test)) - {name}):
                 return name
         return None
 
-    def _needs(self, names: set[str], column: str) -> bool:
-        """Whether computing these columns takes that one."""
+    def _needed_for(self, names: Collection[str]) -> set[str]:
+        """These columns, and all that computing them takes."""
         seen = set(names)
         while more := {each for name in seen for each in self._inputs.get(name, ())} - seen:
             seen |= more
-        return column in seen
+        return seen
+
+    def _ready_after(self, name: str) -> tuple[int, int]:
+        drawn = (self._needed_for([name]) - self._whole) & set(self._order)
+        return max(map(self._order.index, drawn), default=-1), self._order.index(name)
 
     def _in_the_way(self, rule: Rule, own: list[str], target: str | None) -> str | None:
         """The outcome whose chosen margin the rule would have to change."""

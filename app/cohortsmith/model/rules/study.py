@@ -1,11 +1,12 @@
 """The rules of a study: those that it declares, and those that its rows keep."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Rank, facts_of, ranks, rows_of, rule_columns
-from cohortsmith.model.rules.planning import GIVES_AWAY, planned
+from cohortsmith.model.rules.planning import GIVES_AWAY, asks_presence, only_records, planned
 from cohortsmith.model.rules.stored import Facts, RuleSet
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.rules.columns import RuleColumn
@@ -54,6 +55,11 @@ def study_rules(
         r for r in found if (r.kind, frozenset(r.columns)) not in said and r.expression not in texts
     ]
     rules = [with_solvable(r, columns, rows) if r.enforced else r for r in (*declared, *found)]
+    uses = dict(Counter(name for rule in rules for name in rule.columns))
+    for rule in rules:
+        # Failing its result, a rule computes the input that the fewest other rules constrain.
+        order = sorted(rule.solvable, key=(uses | {rule.columns[0]: 0}).__getitem__)
+        rule.solvable = {name: rule.solvable[name] for name in order}
     return _rule_set(rules, facts, layout)
 
 
@@ -111,7 +117,7 @@ def rule_warnings(layout: CohortLayout) -> Iterator[Notice]:
         rule.target
         for rule in layout.rules.enforced
         if rule.kind == "exclusion" and rule.target in layout.rules.changed
-        if layout.rules.facts[str(rule.target)].nullable
+        if asks_presence(rule.test, [str(rule.target)]) and not only_records(rule, layout.outcomes)
     }
     if blanked:
         detail = (

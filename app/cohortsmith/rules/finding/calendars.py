@@ -54,7 +54,7 @@ def _rules(search: Search, column: RuleColumn, values: Numbers, columns: int) ->
     hours = evaluate(call("hour", local), scope)
     opens, closes = math.floor(hours.min()), math.floor(hours.max()) + 1
     if np.ptp(hours) and closes - opens <= 20 and is_convincing((closes - opens) / 24, 300):
-        on_the_hour = hours.max() == closes - 1
+        on_the_hour = bool(hours.max() == closes - 1)
         last = call("<=" if on_the_hour else "<", call("hour", local), closes - on_the_hour)
         test = call("and", call(">=", call("hour", local), opens), last)
         text = f"{column.name} lies between {opens}:00 and {closes - on_the_hour}:00{where}."

@@ -66,7 +66,7 @@ def products(result: Numbers, table: Numbers, names: Sequence[str], most: float)
     ratios, reach = result / values, (most + EXACTLY) / abs(values)
     middle = float(np.median(ratios))
     strict = _ends(ratios - reach)[1], _ends(ratios + reach)[0]
-    factors = [
+    factors: list[Node] = [
         Name(n) if abs(p) == 1 else call("**", Name(n), abs(p))
         for n, p in zip(names, powers, strict=True)
     ]

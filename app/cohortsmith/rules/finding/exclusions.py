@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Literal
@@ -57,8 +57,10 @@ class State:
         return f"{self.column.name} {verb} {shown(self.column, self.value)}"
 
 
-def find_exclusions(search: Search, tied: set[frozenset[str]]) -> Iterator[Rule]:
-    """`tied` are the pairs of columns of which one gives the other."""
+def find_exclusions(
+    search: Search, tied: set[frozenset[str]], roots: Mapping[str, str]
+) -> Iterator[Rule]:
+    """Other rules explain the `tied` pairs. `roots` has the column that each follows from."""
     states, blank_with = list[State](), dict[bytes, RuleColumn]()
     for column in search.columns:
         blank = np.isnan(search.rows[column.name])
@@ -68,8 +70,8 @@ def find_exclusions(search: Search, tied: set[frozenset[str]]) -> Iterator[Rule]
             yield rule
     states = states[:_MOST_STATES]
     if len(states) > 1:
-        yield from _empty_cells(search, states, tied)
-        yield from _copies(search, states)
+        yield from _empty_cells(search, states, tied, roots)
+        yield from (r for r in _copies(search, states) if frozenset(r.columns[:2]) not in tied)
 
 
 def _states(
@@ -109,7 +111,9 @@ def _together(
     return Rule.of("exclusion", test, f"{second.name} is blank just when {first.name} is.")
 
 
-def _empty_cells(search: Search, states: list[State], tied: set[frozenset[str]]) -> Iterator[Rule]:
+def _empty_cells(
+    search: Search, states: list[State], tied: set[frozenset[str]], roots: Mapping[str, str]
+) -> Iterator[Rule]:
     true = np.stack([state.rows for state in states]).astype(np.float32)
     both, sizes = true @ true.T, true.sum(1)
     # An upper bound on what chance would give, which spares nearly all pairs a closer look.
@@ -125,7 +129,8 @@ def _empty_cells(search: Search, states: list[State], tied: set[frozenset[str]])
     counts = within[first, of[second]], within[second, of[first]], overlap[of[first], of[second]]
     chances = _log_chance_of_none(*(each.astype(float) for each in counts))
     cells: dict[tuple[frozenset[str], bool], list[tuple[State, State]]] = defaultdict(list)
-    for k in np.argsort(chances):
+    accepted: dict[frozenset[str], list[tuple[State, State]]] = defaultdict(list)
+    for k in np.argsort(chances, kind="stable"):
         if not search.is_convincing(chances[k], len(states) ** 2 / 2):
             break
         one, other, breaks = states[first[k]], states[second[k]], int(both[first[k], second[k]])
@@ -133,13 +138,18 @@ def _empty_cells(search: Search, states: list[State], tied: set[frozenset[str]])
         candidates = len(states) ** 2 / 2
         if not (one.of_presence or other.of_presence):
             candidates *= _BETWEEN_LEVELS
-        if pair in tied or _are_grades(search, one, other):
+        sources = frozenset(roots.get(name, name) for name in pair)
+        if pair in tied or len(sources) == 1 or _are_grades(search, one, other):
             continue
-        if search.is_convincing(chances[k], candidates, breaks) and not any(
+        is_implied = any(
             not (one.rows & ~a.rows).any() and not (other.rows & ~b.rows).any()
-            for a, b in cells[pair, False]
-        ):
+            for cell in accepted[sources]
+            for a, b in (cell, cell[::-1])
+            if roots.get(a.column.name, a.column.name) == roots.get(one.column.name, one.column.name)
+        )
+        if not is_implied and search.is_convincing(chances[k], candidates, breaks):
             cells[pair, breaks > 0].append((one, other))
+            accepted[sources] += [(one, other)] * (not breaks)
     return (_exclusion(found) for found in cells.values() if found)
 
 

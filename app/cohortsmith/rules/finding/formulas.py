@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 from cohortsmith.rules.columns import Flags, Numbers, RuleColumn
 from cohortsmith.rules.evaluation import EXACTLY, evaluate
 from cohortsmith.rules.finding import equations
-from cohortsmith.rules.finding.evidence import Search
+from cohortsmith.rules.finding.evidence import MOST_BROKEN, Search
 from cohortsmith.rules.finding.lookups import MOST_LISTED
 from cohortsmith.rules.finding.supports import search_supports
 from cohortsmith.rules.rule import Rule
@@ -82,20 +82,32 @@ class _Finder:
             return None
         table = self.search.matrix(chosen, self.among)
         blanks, table = np.isnan(table).sum(0), table[~np.isnan(table).any(1)]
-        for loose in (False, True):
-            for place in _likely_results(chosen, table, blanks)[:_MOST_RESULTS]:
-                own = None if shifts is None else [shifts[k] for k in support]
-                for term in _terms(chosen, table[:_MOST_SEARCHED], place, own):
-                    if rule := self._rule(chosen, table, place, term, loose=loose):
-                        self._rules[names] = rule
-                        self.computed.add(chosen[place].name)
-                        return support[place]
-        return None
+        own = None if shifts is None else [shifts[k] for k in support]
+        places = [
+            k for k in _likely_results(chosen, table, blanks) if chosen[k].name not in self.computed
+        ]
+        terms = [
+            (place, term)
+            for place in places[:_MOST_RESULTS]
+            for term in _terms(chosen, table[:_MOST_SEARCHED], place, own)
+        ]
+        best: tuple[float, int, Rule | None] = (math.inf, 0, None)
+        for loose, (place, term) in product((False, True), terms):
+            found = self._rule(chosen, table, place, term, loose=loose)
+            if found and found[0] < best[0]:
+                best = (found[0], place, found[1])
+            if best[0] == 0:
+                break
+        if (rule := best[2]) is None:
+            return None
+        self._rules[names] = rule
+        self.computed.add(chosen[best[1]].name)
+        return support[best[1]]
 
     def _rule(
         self, chosen: list[RuleColumn], table: Numbers, place: int, term: Node, *, loose: bool
-    ) -> Rule | None:
-        """If `loose`, the inputs may have been rounded after the result was worked out."""
+    ) -> tuple[int, Rule] | None:
+        """With how many rows break it. If `loose`, the inputs were rounded after the result."""
         result, scope = chosen[place], {c.name: table[:, k] for k, c in enumerate(chosen)}
         own, values = scope[result.name], evaluate(term, scope)
         allowed = np.full(len(own), result.tolerance + EXACTLY)
@@ -106,7 +118,7 @@ class _Finder:
         defined = np.isfinite(values) & np.isfinite(allowed)
         own, values, allowed = own[defined], values[defined], allowed[defined]
         agrees = abs(own - values) <= allowed
-        if not agrees.any():
+        if (breaks := int((~agrees).sum())) > MOST_BROKEN * len(own) or not len(own):
             return None
         tolerance = max(result.tolerance, float(abs(own - values)[agrees].max()))
         if loose and tolerance > _WIDEST * own.std():
@@ -115,9 +127,9 @@ class _Finder:
         free = max(0, len(own) - 2 * len(chosen))  # each slope can be made to fit some rows
         log_chance = free * math.log((by_chance.sum() + 1) / (len(own) + 1))
         candidates = math.comb(len(self.search.columns), min(len(chosen), 4)) * 10
-        if not self.search.is_convincing(log_chance, candidates, int((~agrees).sum())):
+        if not self.search.is_convincing(log_chance, candidates, breaks):
             return None
-        return _formula(
+        return breaks, _formula(
             result, chosen, term, tolerance, is_exact=abs(own - values)[agrees].max() < 1e-6
         )
 

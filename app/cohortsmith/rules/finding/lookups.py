@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from cohortsmith.rules.columns import FEWEST_SHARING, Flags, Positions, RuleColumn
 from cohortsmith.rules.finding.evidence import MOST_BROKEN, Search
 from cohortsmith.rules.rule import Rule
-from cohortsmith.rules.terms import call, constant, joined, listed
+from cohortsmith.rules.terms import call, constant, joined, listed, parts_of
 from cohortsmith.rules.wording import expression_of
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.expression import Name, Node
@@ -81,12 +81,15 @@ def _lookup(
     counts = np.bincount(of_rows * len(values) + places, minlength=len(keys) * len(values))
     usual = counts.reshape(len(keys), -1).argmax(1)
     breaks = int(np.count_nonzero(usual[of_rows] != places))
-    if len(set(usual)) < 2 or (breaks and len(keys) == len(values) and source.rank > target.rank):
+    # If only a blank key gives another value, that is an exclusion.
+    if len(set(usual[~np.isnan(keys)])) < 2 or (
+        breaks and len(keys) == len(values) and source.rank > target.rank
+    ):
         return None
     if not search.is_convincing(_log_chance(search, of_rows, target), candidates, breaks):
         return None
     covered = _may_be_kept(search, source, target, are_twins=are_twins and not breaks)
-    if len(set(usual[covered])) < 2:
+    if len(set(usual[covered])) < 2 or 2 * covered[of_rows].sum() < len(of_rows):
         return None
     entries = [
         (_level(source, keys[k]), _level(target, values[usual[k]])) for k in np.flatnonzero(covered)
@@ -138,3 +141,8 @@ def _as_conditions(
         if level is not None
     ]
     return expression_of(joined("and", clauses)) if clauses else None
+
+
+def is_partial(rule: Rule) -> bool:
+    """Whether it is a lookup that leaves out some keys."""
+    return rule.kind == "lookup" and len(parts_of("or", rule.test)) > 1

@@ -52,7 +52,8 @@ def _possible(head: Numbers) -> Flags:
         above += row[:, None] > row + EXACTLY
     least, most = np.fmin.reduce(head), np.fmax.reduce(head)
     apart = most[:, None] < least
-    return (above <= 1 + 2 * MOST_BROKEN * _FIRST_LOOK) & ~apart & ~np.eye(len(above), dtype=bool)
+    np.fill_diagonal(apart, True)
+    return np.asarray((above <= 1 + 2 * MOST_BROKEN * _FIRST_LOOK) & ~apart)
 
 
 def _order(

@@ -11,7 +11,7 @@ from cohortsmith.rules.finding.calendars import find_calendars
 from cohortsmith.rules.finding.evidence import MOST_BROKEN, Search
 from cohortsmith.rules.finding.exclusions import find_exclusions
 from cohortsmith.rules.finding.formulas import find_formulas
-from cohortsmith.rules.finding.lookups import find_lookups, find_twins
+from cohortsmith.rules.finding.lookups import find_lookups, find_twins, is_partial
 from cohortsmith.rules.finding.orders import find_orders
 from cohortsmith.rules.finding.visits import find_baselines, find_trends, with_first_values
 from cohortsmith.rules.rows import Rows
@@ -67,4 +67,22 @@ def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     yield from (rule for rule in find_orders(search) if frozenset(rule.columns) not in tied)
     of_the_visit = {r.columns[0] for r in (*bins, *lookups) if r.columns[1] == search.visit}
     yield from find_trends(search.without(of_the_visit))
-    yield from find_exclusions(search, tied)
+    tied |= {frozenset(rule.columns[:2]) for rule in baselines}
+    yield from find_exclusions(search, tied, _roots([*bins, *lookups], search))
+
+
+def _roots(rules: Sequence[Rule], search: Search) -> dict[str, str]:
+    """For each column that bins or lookups give in every row, the one that it comes down from."""
+    sources: dict[str, str] = {}
+    for rule in rules:
+        target, source = rule.columns
+        if not broken(rule.test, search.rows).any() and not is_partial(rule):
+            while source in sources:
+                source = sources[source]
+            if source != target:
+                sources.setdefault(target, source)
+    for name, source in sources.items():
+        while source in sources:
+            source = sources[source]
+        sources[name] = source
+    return sources

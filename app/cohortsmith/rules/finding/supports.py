@@ -7,7 +7,7 @@ before it, and a near-perfect fit is pruned to the columns that matter.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from cohortsmith.rules.columns import Flags, Numbers, Positions
 
@@ -92,9 +92,9 @@ def _search(
     basis, done = np.flatnonzero(~np.isin(columns, list(computed))), -1
     while len(basis) > 2:
         gram = correlations[np.ix_(basis, basis)]
-        factor = np.linalg.cholesky(gram + _RIDGE * len(basis) * np.eye(len(basis)))
+        factor = cholesky(gram + _RIDGE * len(basis) * np.eye(len(basis)), lower=True)
         left = np.diag(factor) ** 2 * rows / (rows - np.arange(len(basis)) - 1)
-        for last in np.flatnonzero((left < _MOST_UNEXPLAINED) & (basis > done)):
+        for last in np.flatnonzero((left < _MOST_UNEXPLAINED) & (basis > done)).tolist():
             done = basis[last]
             support = basis[_pruned(gram, factor, last, rows)] if is_own[done] else basis[:0]
             found = attempt(columns[support].tolist())

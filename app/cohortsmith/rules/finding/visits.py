@@ -30,7 +30,8 @@ def find_trends(search: Search) -> Iterator[Rule]:
         now, last = search.rows[name.name], search.rows[before.name]
         if search.count_values(column) == 1:
             began = ~np.isnan(now) & np.isnan(last) & ~search.rows.is_first
-            if one_way(began, np.isnan(now) & ~np.isnan(last)):
+            ended = np.isnan(now) & ~np.isnan(last)
+            if one_way(began, ended) and one_way(~np.isnan(last), ended):
                 test = call("or", call("missing", before), present(name))
                 yield Rule.of("over visits", test, f"Once {column.name} is given, it stays so.")
         elif column.is_quantity and (
@@ -45,7 +46,8 @@ def find_trends(search: Search) -> Iterator[Rule]:
         else:
             for number, level in column.labels.items():
                 entered = (now == number) & (last != number) & ~np.isnan(last)
-                if one_way(entered, (last == number) & (now != number) & ~np.isnan(now)):
+                left, stayed = (last == number) & (now != number) & ~np.isnan(now), last == number
+                if one_way(entered, left) and one_way(stayed, left):
                     test = call(
                         "or", call("!=", before, constant(level)), call("==", name, constant(level))
                     )
