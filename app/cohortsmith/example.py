@@ -14,7 +14,7 @@ from cohortsmith.registry.registry import Registry
 from cohortsmith.spec.queries import SampleRequest
 from cohortsmith.spec.study import FitRequest
 from cohortsmith.tables.options import ReadOptions
-from cohortsmith.tables.writing import write_stream
+from cohortsmith.tables.writing.text import write_csv
 
 NAME = "example"
 
@@ -36,7 +36,7 @@ def _submit(registry: Registry) -> Job:
     scenario = WeakOverlap()
     cohort = Cohort(ScenarioPopulation(scenario), SampleRequest(n=5000), 0, "body")
     with NamedTemporaryFile() as file:
-        file.writelines(write_stream(cohort.batches(), "csv"))
+        file.writelines(write_csv(cohort.batches()))
         file.flush()
         dataset = registry.datasets.create(
             Path(file.name), f"{scenario.name}.csv", ReadOptions(), None

@@ -41,6 +41,7 @@ class Settings(BaseSettings):
     shutdown_seconds: NonNegativeInt = 3
     max_queued_jobs: PositiveInt = 100
     max_subjects: PositiveInt = 10**10
+    max_file_cells: PositiveInt = 10_000_000
     max_streams: PositiveInt = 16
     compute_threads: PositiveInt = 3
     max_waits: PositiveInt = 200

@@ -12,6 +12,7 @@ from cohortsmith.api.streaming import TableResponse, accepted_format
 from cohortsmith.errors import Notice
 from cohortsmith.spec.queries import AnalysisRequest, EffectsRequest, MarginsRequest
 from cohortsmith.spec.results import Effect, Margin
+from cohortsmith.tables.writing.contents import Contents
 
 router = APIRouter(prefix="/v1/models", tags=["margins and effects"])
 
@@ -77,6 +78,7 @@ def _respond(
         )
     codes = ", ".join(dict.fromkeys(warning.code for warning in answer.warnings))
     batch = as_batch(answer.margins if isinstance(answer, Margins) else answer.effects)
-    return TableResponse(
-        iter([batch]), format, loaded.headers | ({"X-Warnings": codes} if codes else {})
-    )
+    what = type(answer).__name__
+    contents = Contents.of_batch(loaded.title(what, f"-{what.lower()}"), batch)
+    headers = loaded.headers | ({"X-Warnings": codes} if codes else {})
+    return TableResponse(request, iter([batch]), format, contents, headers)

@@ -14,6 +14,7 @@ from cohortsmith.benchmarks.scenario import Scenario, ScenarioPopulation
 from cohortsmith.registry.creation import Page, page_of
 from cohortsmith.spec.queries import SampleRequest
 from cohortsmith.spec.results import Effect
+from cohortsmith.tables.writing.contents import Title
 
 router = APIRouter(prefix="/v1/benchmarks", tags=["benchmarks"])
 
@@ -62,7 +63,8 @@ def post_benchmark_samples(
     )
     fields = from_query(SampleRequest, request, body, skip=kind.model_fields)
     headers = model_headers(f"benchmarks/{name}", "none")
-    return stream_cohort(request, ScenarioPopulation(scenario), fields, repr(scenario), headers)
+    population, title = ScenarioPopulation(scenario), Title(name, f"Simulated from {name}")
+    return stream_cohort(request, population, fields, repr(scenario), title, headers)
 
 
 @router.get(

@@ -12,6 +12,7 @@ from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.versions import Version, Versions
 from cohortsmith.spec import base
 from cohortsmith.spec.privacy import STATEMENTS, Scope
+from cohortsmith.tables.writing.contents import Title
 
 
 class Paging(base.Request):
@@ -32,6 +33,12 @@ class Loaded:
     @property
     def headers(self) -> dict[str, str]:
         return model_headers(self.version.ref, self.version.privacy.scope)
+
+    def title(self, what: str, ending: str = "") -> Title:
+        """For a file that is made from it."""
+        version = self.version
+        name = f"{version.name}-{version.version}{ending}"
+        return Title(name, f"{what} from {version.ref}", version.created_at)
 
 
 async def _registry(request: Request) -> Registry:

@@ -21,7 +21,10 @@ def post_samples(
 ) -> Response:
     """Streams a synthetic cohort."""
     fields = from_query(SampleRequest, request, body)
-    return stream_cohort(request, loaded.model, fields, loaded.version.sha256, loaded.headers)
+    title = loaded.title("Synthetic cohort")
+    return stream_cohort(
+        request, loaded.model, fields, loaded.version.sha256, title, loaded.headers
+    )
 
 
 @router.get("/{ref}/samples", openapi_extra=documented(SampleRequest))

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import secrets
-from collections.abc import AsyncIterator, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import anyio
@@ -15,26 +15,28 @@ from starlette.types import Receive, Scope, Send
 from cohortsmith import __version__
 from cohortsmith.api.exchange import exchange_of
 from cohortsmith.api.query import part_of
-from cohortsmith.errors import InvalidError
+from cohortsmith.errors import InvalidError, RefusalError
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.spec.queries import SampleRequest, TableFormat
-from cohortsmith.tables.writing import MEDIA_TYPES, Batches, write_stream
+from cohortsmith.tables.writing import WRITERS, check_size, write_table
+from cohortsmith.tables.writing.contents import Batches, Contents, Title
 
 TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {
-        "description": "A streamed table.",
-        "content": {media: {} for media in MEDIA_TYPES.values()},
+        "description": "A table. All formats but xlsx, dta and sav are streamed.",
+        "content": {writer.media_type: {} for writer in WRITERS.values()},
     }
 }
 TABLES_TOO: dict[int | str, dict[str, Any]] = {
     200: TABLE_RESPONSES[200] | {"description": "JSON, or a table if one is asked for."}
 }
 _ACCEPTED: dict[str, TableFormat | None] = {
-    **{media: format for format, media in MEDIA_TYPES.items()},
+    **{writer.media_type: format for format, writer in WRITERS.items()},
     "application/ndjson": "ndjson",
     "application/jsonl": "ndjson",
     "application/x-parquet": "parquet",
+    "application/x-stata": "dta",
     "application/json": None,
 }
 
@@ -45,10 +47,30 @@ class TableResponse(StreamingResponse):
     A later failure aborts the connection, which no client mistakes for a whole table.
     """
 
-    def __init__(self, batches: Batches, format: TableFormat, headers: Mapping[str, str]) -> None:
-        self._chunks = write_stream(batches, format)
-        headers = {**headers, "Vary": "Accept", "X-Content-Type-Options": "nosniff"}
-        super().__init__(self._in_turns(next(self._chunks)), 200, headers, MEDIA_TYPES[format])
+    def __init__(
+        self,
+        request: Request,
+        batches: Batches,
+        format: TableFormat,
+        contents: Contents,
+        headers: Mapping[str, str],
+    ) -> None:
+        with _refusing(request, "format_cannot_hold", "format"):
+            output = write_table(batches, format, contents)
+        self._chunks, writer = output.chunks, WRITERS[format]
+        disposition = "inline" if writer.is_text else "attachment"
+        name = f"{contents.title.name}.{writer.suffix}"
+        headers = {
+            **headers,
+            "Content-Disposition": f'{disposition}; filename="{name}"',
+            "Vary": "Accept",
+            "X-Content-Type-Options": "nosniff",
+        }
+        if codes := [*filter(None, [headers.get("X-Warnings")]), *sorted(output.warnings)]:
+            headers["X-Warnings"] = ", ".join(codes)
+        if output.size is not None:
+            headers["Content-Length"] = str(output.size)
+        super().__init__(self._in_turns(next(self._chunks)), 200, headers, writer.media_type)
 
     async def _in_turns(self, chunk: bytes | None) -> AsyncIterator[bytes]:
         while chunk is not None:
@@ -63,6 +85,14 @@ class TableResponse(StreamingResponse):
             # Starlette leaves it open when the client goes away. At shutdown it may be running.
             with suppress(ValueError):
                 self._chunks.close()
+
+
+@contextmanager
+def _refusing(request: Request, code: str, field: str) -> Iterator[None]:
+    try:
+        yield
+    except RefusalError as refusal:
+        raise InvalidError.at(code, [part_of(request), field], str(refusal)) from None
 
 
 def accepted_format(request: Request) -> TableFormat | None:
@@ -84,10 +114,12 @@ def stream_cohort(
     population: Population,
     fields: SampleRequest,
     identity: str,
+    title: Title,
     headers: dict[str, str],
 ) -> Response:
     """`identity` is whatever, besides the request, decides the rows."""
-    if fields.n > (most := request.app.state.registry.settings.max_subjects):
+    settings = request.app.state.registry.settings
+    if fields.n > (most := settings.max_subjects):
         raise InvalidError.at(
             "too_many_subjects",
             [part_of(request), "n"],
@@ -97,14 +129,17 @@ def stream_cohort(
     seed = secrets.randbits(48) if fields.seed is None else fields.seed
     format = fields.format or accepted_format(request) or "csv"
     cohort = Cohort(population, fields, seed, part_of(request))
+    contents, visits = cohort.contents(title), len(population.layout.schedule)
+    with _refusing(request, "too_large_for_format", "n"):
+        check_size(format, contents, fields.n, visits, settings.max_file_cells)
     exchange_of(request.scope).details.update(n=fields.n, offset=fields.offset, seed=seed)
     headers = headers | {"X-Seed": str(seed)}
     if fields.seed is None:
         headers["Cache-Control"] = "no-store"
     else:
-        named = [__version__, identity, format, cohort.canonical_request()]
+        named = [__version__, identity, repr(title), format, cohort.canonical_request()]
         tag = '"' + hashlib.sha256(json.dumps(named).encode()).hexdigest()[:32] + '"'
         headers |= {"ETag": tag, "Cache-Control": "private, no-cache"}
         if request.method == "GET" and tag in request.headers.get("if-none-match", ""):
             return Response(status_code=304, headers=headers)
-    return TableResponse(cohort.batches(), format, headers)
+    return TableResponse(request, cohort.batches(), format, contents, headers)

@@ -23,7 +23,7 @@ from cohortsmith.client.files import File, Source, is_replaceable, writable
 from cohortsmith.client.progress import progress_bar
 from cohortsmith.client.records import Dataset, Download, Effects, Job, Margins, Power, Version
 from cohortsmith.client.resources import Ref, Resources, ref_of
-from cohortsmith.client.streams import ENDINGS, Batches, describe, protection
+from cohortsmith.client.streams import ENDINGS, RECORD_BYTES, Batches, describe, protection
 from cohortsmith.client.transport import path, pause, stated
 
 if TYPE_CHECKING:
@@ -33,7 +33,9 @@ Result = TypeVar("Result")
 Analysis = TypeVar("Analysis", Margins, Effects)
 
 _BESIDE_THE_STUDY = ("seed", "training", "privacy", "description")
-_SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow"} | {f".{name}": name for name in ENDINGS}
+_SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow", ".json": "dataset-json"} | {
+    f".{name}": name for name in ENDINGS
+}
 
 
 class Client(Resources):
@@ -105,7 +107,7 @@ class Client(Resources):
         suffix = Path(to).suffix.lower() if isinstance(to, str | os.PathLike) else ""
         format = format or _SUFFIXES.get(suffix, "csv")
         begin = partial(self._open_samples, ref, format, fields)
-        return self._save(begin, to, ENDINGS.get(format, b""))
+        return self._save(begin, to, ENDINGS.get(format, b""), RECORD_BYTES.get(format, 1))
 
     def report(self, ref: Ref) -> dict[str, Any]:
         """The quality report. It waits while the report is made."""
@@ -143,7 +145,9 @@ class Client(Resources):
         route = path("models", ref_of(ref), what)
         return partial(self._transport.open, "GET", route, query=query, stream=True)
 
-    def _save(self, begin: Callable[[], httpx.Response], to: File, ending: bytes = b"") -> Download:
+    def _save(
+        self, begin: Callable[[], httpx.Response], to: File, ending: bytes = b"", record: int = 1
+    ) -> Download:
         def whole() -> Download:
             with writable(to) as file, progress_bar(self._progress) as show:
                 show("waiting for the server", None)
@@ -155,6 +159,8 @@ class Client(Resources):
                         show(f"downloading: {size / 1e6:,.1f} MB", None)
                 finally:
                     response.close()
+                if size % record:
+                    raise IncompleteError
                 return describe(response, size)
 
         return self._until_whole(whole) if is_replaceable(to) else whole()

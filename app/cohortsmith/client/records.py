@@ -151,11 +151,15 @@ class Release(Record):
 
 
 class Download(Release):
-    """What was written. `model` and `seed` give the same rows again."""
+    """What was written. `model` and `seed` give the same rows again.
+
+    `warnings` say what was changed to suit the format.
+    """
 
     model: str | None
     seed: int | None
     size: int
+    warnings: list[Notice] = []
 
 
 class Margins(Release):

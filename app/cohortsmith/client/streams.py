@@ -8,6 +8,7 @@ import httpx
 
 from cohortsmith.client.errors import IncompleteError
 from cohortsmith.client.records import Download
+from cohortsmith.errors import Notice
 
 if TYPE_CHECKING:
     import polars as pl
@@ -18,6 +19,21 @@ ENDINGS = {
     "ndjson": b"\n",
     "arrow": b"\xff\xff\xff\xff\0\0\0\0",
     "parquet": b"PAR1",
+    "xpt": b"",
+    "dataset-json": b"}\n",
+    "xlsx": b"\0\0",
+    "dta": b"_dta>",
+    "sav": b"",
+}
+# A transport file has no last bytes of its own, but is a whole number of these.
+RECORD_BYTES = {"xpt": 80}
+TEXT_FORMATS = ("csv", "ndjson", "dataset-json")
+# By their codes in X-Warnings.
+_CHANGES = {
+    "renamed_columns": "Some columns were renamed to suit the format. See their labels.",
+    "altered_labels": "Some labels were shortened or respelt to suit the format.",
+    "dropped_value_labels": "The format cannot hold some value labels, so they were left out.",
+    "values_as_text": "Numbers of over 15 digits, or dates before March 1900, are text.",
 }
 
 
@@ -31,8 +47,14 @@ def protection(response: httpx.Response) -> dict[str, Any]:
 
 def describe(response: httpx.Response, size: int) -> Download:
     header = response.headers.get
+    codes = header("x-warnings", "").replace(",", " ").split()
+    warnings = [Notice(code=code, detail=_CHANGES.get(code, code)) for code in codes]
     return Download(
-        model=header("x-model"), seed=header("x-seed"), size=size, **protection(response)
+        model=header("x-model"),
+        seed=header("x-seed"),
+        size=size,
+        warnings=warnings,
+        **protection(response),
     )
 
 

@@ -9,6 +9,7 @@ import typer
 
 from cohortsmith.client.files import File
 from cohortsmith.client.progress import printable
+from cohortsmith.client.streams import ENDINGS, TEXT_FORMATS
 from cohortsmith.commands.options import (
     At,
     Given,
@@ -34,7 +35,7 @@ def sample(
         str, typer.Option("--output", "-o", help="A file, or - for standard output.")
     ] = "-",
     format: Annotated[
-        str | None, typer.Option(help="csv, ndjson, arrow or parquet. Default: by the suffix.")
+        str | None, typer.Option(help=f"{', '.join(ENDINGS)}. Default: by the suffix.")
     ] = None,
     do: Annotated[Many, several("Also COLUMN.rule=EXPRESSION.", "COLUMN=VALUE")] = None,
     given: Given = None,
@@ -76,7 +77,7 @@ def sample(
             parameters=pairs(parameters, "--parameters"),
         )
         sys.stdout.flush()
-        note_privacy(written.privacy_scope, written.privacy_statement)
+        note_privacy(written.privacy_scope, written.privacy_statement, written.warnings)
         if as_json and not printing:
             print_json(written)
         elif seed is None or not printing:
@@ -86,7 +87,7 @@ def sample(
 def _standard_output(format: str | None) -> File:
     if not sys.stdout.isatty():
         return sys.stdout.buffer
-    if format in ("arrow", "parquet"):
+    if format in ENDINGS and format not in TEXT_FORMATS:
         raise invalid(f"{format} is not text. Add --output FILE, or pipe it.")
     return cast(IO[bytes], _Screen())
 

@@ -16,7 +16,9 @@ from cohortsmith.spec.base import (
 )
 
 MOST_SUBJECTS = 10**10
-TableFormat = Literal["csv", "ndjson", "arrow", "parquet"]
+TableFormat = Literal[
+    "csv", "ndjson", "arrow", "parquet", "xpt", "dataset-json", "xlsx", "dta", "sav"
+]
 Measure = Literal[
     "difference", "ratio", "odds_ratio", "quantile_difference", "rmst_difference", "hazard_ratio"
 ]

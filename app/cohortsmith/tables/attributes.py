@@ -1,11 +1,14 @@
 """What a file says about a column besides its values, and its form as Arrow field metadata."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 from typing import Any
 
 from pydantic import BaseModel, FiniteFloat, StrictInt
+
+from cohortsmith.spec.base import Level, level_text
 
 Code = StrictInt | FiniteFloat | str
 # In place of a display format, for dates that a typed file holds as text, as CDISC's --DTC are.
@@ -27,6 +30,17 @@ class Attributes(BaseModel):
 
     def without_value_labels(self) -> "Attributes":
         return Attributes(label=self.label, date_format=self.date_format)
+
+    def with_codes_for(self, levels: Sequence[Level]) -> "Attributes":
+        """A level that the model added, such as a status for the censored, gets a new code."""
+        codes, labels = dict(self.codes), dict(self.value_labels)
+        as_text = any(isinstance(code, str) for code in codes.values())
+        for level in map(level_text, levels if codes else ()):
+            if level not in codes:
+                taken = {*labels, *map(level_text, codes.values())}
+                number = next(k for k in count() if str(k) not in taken)
+                codes[level], labels[str(number)] = str(number) if as_text else number, level
+        return self.model_copy(update={"codes": codes, "value_labels": labels})
 
     def as_metadata(self) -> dict[str, str]:
         return {

@@ -21,7 +21,25 @@ import {
 import { currentKey } from "./key.js";
 
 // The last bytes of a whole file.
-const ENDINGS = { csv: "\n", parquet: "PAR1", ndjson: "\n", arrow: "\0\0\0\0" };
+const ENDINGS = {
+  csv: "\n",
+  parquet: "PAR1",
+  ndjson: "\n",
+  arrow: "\0\0\0\0",
+  xlsx: "\0\0",
+  xpt: "",
+  "dataset-json": "}\n",
+  dta: "</stata_dta>",
+  sav: "",
+};
+const SUFFIXES = { "dataset-json": "json" };
+// By their codes in X-Warnings.
+const CHANGES = {
+  renamed_columns: "Some columns were renamed to suit the format. See their labels.",
+  altered_labels: "Some labels were shortened or respelt to suit the format.",
+  dropped_value_labels: "The format cannot hold some value labels, so they were left out.",
+  values_as_text: "Numbers of over 15 digits, or dates before March 1900, are text.",
+};
 
 const quoted = (text) => (/^[\w@.:/-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
@@ -61,7 +79,7 @@ export function downloadCard({ ref, name, version, study }, described) {
   const [feedback, curl] = [new Feedback(), el("pre", { "aria-label": "curl line" })];
   let stopping = null;
   const stop = button("Stop", () => stopping.abort());
-  const fileName = () => `${name}-${version}.${format.value}`;
+  const fileName = () => `${name}-${version}.${SUFFIXES[format.value] ?? format.value}`;
 
   function order() {
     const fixed = settings
@@ -85,7 +103,9 @@ export function downloadCard({ ref, name, version, study }, described) {
       const onBytes = (size) => feedback.say(`${figure(size / 1e6)} MB so far…`);
       save(await wholeBody(response, { ending: ENDINGS[json.format], onBytes, signal }), file);
       const header = (name) => response.headers.get(name);
-      return `Saved ${file}, with seed ${header("x-seed")}. ${header("x-privacy-statement")}`;
+      const changes = (header("x-warnings")?.split(", ") ?? []).map((code) => CHANGES[code]);
+      const saved = `Saved ${file}, with seed ${header("x-seed")}.`;
+      return [saved, ...changes, header("x-privacy-statement")].join(" ");
     } finally {
       stop.hidden = true;
     }

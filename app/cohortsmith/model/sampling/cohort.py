@@ -18,10 +18,17 @@ from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.block import Arm, Block
+from cohortsmith.model.sampling.columns import (
+    mean_column,
+    own_column,
+    potential_column,
+    propensity_column,
+)
 from cohortsmith.model.sampling.eligibility import Eligibility, regroup
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.base import level_text
 from cohortsmith.spec.queries import SampleRequest
+from cohortsmith.tables.writing.contents import Contents, OutputColumn, Title
 
 # Part of the stored format: changing these changes the rows of every seeded URL.
 BLOCK_ROWS = 8192
@@ -73,7 +80,9 @@ class Cohort:
             self._regimes[name] = Regime.check(
                 layout, intervention, faults, where, "potential_outcomes", name
             )
-        self._makers = self._choose_columns(faults, where)
+        chosen = self._choose_columns(faults, where)
+        self._columns = [column for column, _ in chosen.values()]
+        self._makers = {name: maker for name, (_, maker) in chosen.items()}
         faults.raise_any()
         share = self._eligibility.share(where)
         if share < 1 and request.offset / share > _MOST_SKIPPED:
@@ -82,6 +91,11 @@ class Cohort:
                 f"{int(_MOST_SKIPPED * share):,}."
             )
             raise InvalidError.at("invalid_request", [where, "offset"], message)
+
+    def contents(self, title: Title) -> Contents:
+        """With visits, how many rows there are is not known until they are made."""
+        rows = self._request.n if self._population.layout.visit is None else None
+        return Contents(title, self._columns, rows)
 
     def canonical_request(self) -> str:
         """The same text for requests that ask for the same rows, by query or by body."""
@@ -124,17 +138,19 @@ class Cohort:
         eligible = regroup((draw(number, BLOCK_ROWS) for number in count()), head.rows)
         return zip(chain([head], spans), islice(eligible, head.number, None), strict=False)
 
-    def _choose_columns(self, faults: Faults, where: str) -> dict[str, Maker]:
+    def _choose_columns(self, faults: Faults, where: str) -> dict[str, tuple[OutputColumn, Maker]]:
         layout, request = self._population.layout, self._request
-        makers: dict[str, Maker] = {
-            field.name: partial(Block.own, field=field) for field in layout.fields
+        last = request.offset + request.n
+        makers: dict[str, tuple[OutputColumn, Maker]] = {
+            field.name: (own_column(field, last), partial(Block.own, field=field))
+            for field in layout.fields
         }
-        for key, name, maker in _added_columns(layout, request, faults, where):
-            if name in makers:
+        for key, column, maker in _added_columns(layout, request, faults, where):
+            if (name := column.name) in makers:
                 faults.add(
                     [where, key], f"`{key}` would add a second column named {name!r}. Rename one."
                 )
-            makers[name] = maker
+            makers[name] = column, maker
         if request.columns is None:
             return makers
         for position, name in enumerate(request.columns):
@@ -148,13 +164,13 @@ class Cohort:
 
 def _added_columns(
     layout: CohortLayout, request: SampleRequest, faults: Faults, where: str
-) -> Iterator[tuple[str, str, Maker]]:
-    """The request field that asks for each column, its name, and how it is made."""
+) -> Iterator[tuple[str, OutputColumn, Maker]]:
+    """The request field that asks for each column, the column, and how it is made."""
     arms = request.potential_outcomes
     for field in layout.with_role("outcome", "time", "status"):
         for arm in arms:
             maker = partial(Block.potential, field=field, arm=arm)
-            yield "potential_outcomes", f"{field.name}_{arm}", maker
+            yield "potential_outcomes", potential_column(field, arm), maker
     if "conditional_means" in request.extras:
         if not arms:
             faults.add(
@@ -169,16 +185,18 @@ def _added_columns(
         for index, name in enumerate(layout.outcomes):
             for arm in arms:
                 maker = partial(Block.conditional_mean, index=index, arm=arm)
-                yield "extras", f"{name}_{arm}_mean", maker
+                yield "extras", mean_column(layout.by_name[name], arm), maker
     if "propensity" in request.extras:
-        levels = layout.by_name[layout.treatments[0]].levels
+        treatment = layout.by_name[layout.treatments[0]]
+        levels = treatment.levels
         if levels is None or len(layout.treatments) > 1:
             faults.add(
                 [where, "extras"], "`propensity` needs a single discrete treatment. Leave it out."
             )
         elif len(levels) == 2:
-            yield "extras", "propensity", partial(Block.propensity, index=1)
+            column = propensity_column("propensity", treatment, levels[1])
+            yield "extras", column, partial(Block.propensity, index=1)
         else:
             for index, level in enumerate(levels):
-                maker = partial(Block.propensity, index=index)
-                yield "extras", f"propensity_{level_text(level)}", maker
+                column = propensity_column(f"propensity_{level_text(level)}", treatment, level)
+                yield "extras", column, partial(Block.propensity, index=index)

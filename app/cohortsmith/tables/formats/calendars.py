@@ -2,8 +2,11 @@
 
 import re
 from datetime import date
+from typing import Literal
 
 import polars as pl
+
+Kind = Literal["date", "timestamp", "time"]
 
 _SECONDS_A_DAY = 86_400
 _SAS_AND_STATA_EPOCH = (date(1960, 1, 1) - date(1970, 1, 1)).days * _SECONDS_A_DAY
@@ -33,15 +36,25 @@ def is_clock_time(display: str) -> bool:
     return bool(_CLOCK.fullmatch(display.upper()))
 
 
+def kind_of_format(package: str, display: str) -> Kind | None:
+    """What a format shows, if it is one of the package's formats for dates or times."""
+    if package == "dta":
+        match = _STATA.match(display)
+        return None if match is None else "timestamp" if match[1] in ("c", "C") else "date"
+    dates, moments = (
+        (_SPSS_DATES, _SPSS_MOMENTS) if package == "sav" else (_SAS_DATES, _SAS_MOMENTS)
+    )
+    kinds: dict[Kind, re.Pattern[str]] = {"date": dates, "timestamp": moments, "time": _CLOCK}
+    return next((kind for kind, own in kinds.items() if own.fullmatch(display.upper())), None)
+
+
 def date_format(package: str, display: str) -> str | None:
     """A format of dates or times as its package's programs write it. None for any other."""
-    if package == "dta":
-        return display if _STATA.match(display) else None
-    display = display.upper()
-    own = (_SPSS_DATES, _SPSS_MOMENTS) if package == "sav" else (_SAS_DATES, _SAS_MOMENTS)
-    if not any(pattern.fullmatch(display) for pattern in (*own, _CLOCK)):
+    if kind_of_format(package, display) is None:
         return None
-    return display if package == "sav" or "." in display else f"{display}."
+    if package == "dta":
+        return display
+    return display.upper() + ("" if package == "sav" or "." in display else ".")
 
 
 def as_dates(numbers: pl.Series, package: str, display: str) -> pl.Series | None:
