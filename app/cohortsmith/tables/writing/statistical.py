@@ -97,7 +97,7 @@ def write_sav(batches: Batches, contents: Contents) -> Output:
 
     def write(file: IO[bytes]) -> None:
         pyreadstat.write_sav(
-            pl.DataFrame({name: _for_spss(each.series) for name, each in named.items()}),
+            pl.DataFrame({name: _for_spss(each) for name, each in named.items()}),
             _path_of(file),
             file_label=shortened(contents.title.label, 64, in_bytes),
             column_labels=[label or None for label in labels],
@@ -184,9 +184,15 @@ def _for_stata(series: pl.Series) -> pl.Series:
     return series.cast(pl.Int32) if is_long else doubles
 
 
-def _for_spss(series: pl.Series) -> pl.Series:
-    series = seconds_since(_SPSS_EPOCH, series) if series.dtype.is_temporal() else series
-    return series if series.dtype == pl.String else series.cast(pl.Float64)
+def _for_spss(variable: _Variable) -> pl.Series:
+    series = variable.series
+    if series.dtype.is_temporal():
+        series = seconds_since(_SPSS_EPOCH, series)
+    if series.dtype != pl.String:
+        return series.cast(pl.Float64)
+    # pyreadstat counts a code's characters, not its bytes, so one value is padded to the widest.
+    first, widest = series[0] or "", max(map(in_bytes, variable.value_labels), default=0)
+    return series.clone().scatter(0, first + " " * (widest - in_bytes(first)))
 
 
 def _spss_format(series: pl.Series) -> str | None:
