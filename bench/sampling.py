@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import get_args
 
 from bench import local
 from bench.baselines.running import MOSTLY_AI, RECIPE, Conversation, columns_of
 from bench.mode import Mode
 from bench.plots import OURS, draw_runs
-from bench.service import Service, print_table, serving
+from bench.service import STREAMED, Service, print_table, serving
 from bench.timing import Spent, median, timed
-from cohortsmith.spec.queries import TableFormat
 
 RUNS, QUICK_RUNS = 3, 1
 _ROWS = 2**20
@@ -51,7 +49,7 @@ def _baselines(stack: ExitStack) -> dict[str, Turn]:
 def run(runs: int, mode: Mode) -> None:
     with serving("--example") as service, ExitStack() as stack:
         n, turns = _FEW_ROWS if mode.quick else _ROWS, dict[str, Turn]()
-        for format in get_args(TableFormat):
+        for format in STREAMED:
             stream = partial(_stream, service, format, n)
             turns[f"{OURS}, {format}"] = n, partial(timed, stream, service.pid)
         if mode.baselines:

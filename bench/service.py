@@ -60,3 +60,6 @@ def print_table(header: list[str], rows: Iterable[list[object]]) -> None:
     print("\n| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+STREAMED = ("csv", "ndjson", "arrow", "parquet")

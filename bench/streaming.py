@@ -2,13 +2,11 @@
 
 import statistics
 import time
-from typing import get_args
 
 import psutil
 
 from bench.mode import Mode
-from bench.service import Service, print_table, serving
-from cohortsmith.spec.queries import TableFormat
+from bench.service import STREAMED, Service, print_table, serving
 
 RUNS, QUICK_RUNS = 15, 3
 _PATH = "/models/example/samples"
@@ -41,7 +39,7 @@ def _measure(format: str, runs: int, most: int) -> list[object]:
 
 
 def run(runs: int, mode: Mode) -> None:
-    most, formats = (10**6, ("csv",)) if mode.quick else (10**7, get_args(TableFormat))
+    most, formats = (10**6, ("csv",)) if mode.quick else (10**7, STREAMED)
     header = [
         "format",
         f"MB, {most // 10:,} rows",

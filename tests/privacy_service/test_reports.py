@@ -122,7 +122,9 @@ def test_a_private_g_is_compared_in_the_codes_of_the_fit_that_it_joined(server):
     full = derive(api, ref, "joined", **in_full)
     assert api.delete(f"/v1/models/{ref}").status_code == 204
     specified = report_of(api, full)
-    assert (specified["dataset"], specified["omitted"]) == (report["dataset"], [])
+    assert specified["dataset"] == report["dataset"]
+    # A private g alone has no real outcome to regress on.
+    assert [each["code"] for each in specified["omitted"]] == ["no_regression"]
 
 
 @pytest.mark.slow

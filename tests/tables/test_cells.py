@@ -159,3 +159,12 @@ def test_long_codes_are_levels(codes):
 
 def test_codes_that_a_spreadsheet_rounded_are_named():
     assert "'term'" in read(csv(term=["9E+17", "9.1E+17", "9E+17"])).said["rounded_codes"]
+
+
+def test_a_transport_files_encoding_is_guessed_too():
+    sites = ["Самара", "Тверь"]
+    content = statistical("xport", pl.DataFrame({"site": ["AAAAAA", "BBBBB"] * 3}))
+    for mark, site in zip((b"AAAAAA", b"BBBBB"), sites, strict=True):
+        content = content.replace(mark, site.encode("cp1251"))
+    table = read(content)
+    assert (table.frame["site"].to_list(), table.source.encoding) == (sites * 3, "windows-1251")

@@ -141,6 +141,10 @@ def test_they_come_back_as_they_were_written(api):
     assert api.effects(ref)[0]["estimate"] == pytest.approx(risks[1] - risks[0], abs=0.04)
     version = body(api.get(f"/v1/models/{ref}"))
     assert "blank_as_no" in {warning["code"] for warning in version["warnings"]}
+    for format in ("xpt", "dataset-json", "xlsx", "dta", "sav"):
+        asked = {"n": 300, "seed": 0, "format": format, "columns": ["consent", "onset", "died"]}
+        again = read(api.post(f"/v1/models/{ref}/samples", json=asked).content).frame
+        assert again.rows() == made.select(asked["columns"]).head(300).rows()
     later = api.rows(ref, n=200, given="consent >= '2021-01-01' and born < '1960-01-01'")
     assert later.consent.min() >= 20210101
     assert later.born.max() < 21916

@@ -15,6 +15,11 @@ def own_column(field: CohortField, last_subject: int) -> OutputColumn:
     if field.role in ("subject", "cluster"):
         widest = field.fresh_ids(np.array([last_subject])).to_pylist()
         return OutputColumn(field.name, field.attributes, widest, "nominal")
+    if field.date_form and field.span:
+        ends = field.decode(np.array(field.span)).to_pylist()
+        longest = "0" * max(field.date_form.lengths, default=0)
+        widest = [*ends, longest] if field.dtype in ("string", "category") else ends
+        return OutputColumn(field.name, field.attributes, widest)
     if field.levels is None:
         return OutputColumn(field.name, field.attributes, field.span or ())
     attributes = field.attributes.with_codes_for(field.levels)

@@ -19,6 +19,7 @@ _OTHERS = (
 )
 # Icelandic letters and a ligature, where Turkish, Baltic and Japanese text has common ones.
 _RARELY_WESTERN = "þðýÞÐÝŒ"
+MOST_WORDS = 2000  # enough to tell an encoding by
 _WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
 _BESIDE_LETTERS = "°²³®™€£«»¿¡·…„“”\u2018\u2019\u2013\u2014"
 _IDEOGRAPHIC = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "FULLWIDTH", "IDEOGRAPHIC")

@@ -9,7 +9,12 @@ from functools import partial
 from typing import IO, TextIO
 
 from cohortsmith.errors import Notice
-from cohortsmith.tables.formats.code_pages import LATIN, guessed_encoding, likely_encodings
+from cohortsmith.tables.formats.code_pages import (
+    LATIN,
+    MOST_WORDS,
+    guessed_encoding,
+    likely_encodings,
+)
 from cohortsmith.tables.options import unreadable
 
 # UTF-32's marks come first, since one begins with UTF-16's.
@@ -20,15 +25,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-GUESSED_ENCODING = Notice(
-    code="guessed_encoding",
-    detail="The file is not UTF-8, so it was read as windows-1252. If accented letters look "
-    "wrong, upload it again with `encoding` set.",
-)
 _CHUNK = 2**20
 # No legacy encoding uses these bytes within a character.
 _BETWEEN_WORDS = re.compile(rb"[\x00-\x2f;]+")
-_MOST_WORDS = 2000
 
 
 @contextmanager
@@ -115,9 +114,9 @@ def _words_beyond_ascii(file: IO[bytes]) -> list[bytes]:
         lines = chunk + file.readline(_CHUNK)
         if not lines.isascii():
             words |= {word: None for word in _BETWEEN_WORDS.split(lines) if not word.isascii()}
-        if len(words) >= _MOST_WORDS:
+        if len(words) >= MOST_WORDS:
             break
-    return list(words)[:_MOST_WORDS]
+    return list(words)[:MOST_WORDS]
 
 
 def _mixes_utf8(words: list[str], encoding: str) -> bool:

@@ -125,7 +125,11 @@ def _collect(rows: Iterator[Any], limits: Limits) -> tuple[dict[str, pl.Series],
                 nested.add(key)
             if key not in columns:
                 columns[key] = pl.Series(dtype=pl.String).clear(count)
-            columns[key].append(pl.Series([*map(_text, values)], dtype=pl.String).str.strip_chars())
+            columns[key].append(
+                pl.Series([*map(_text, values)], dtype=pl.String)
+                .str.strip_chars()
+                .str.strip_chars_end("\x00")
+            )
         count += len(batch)
     return {key: c.clear(count) if key in nested else c for key, c in columns.items()}, nested
 

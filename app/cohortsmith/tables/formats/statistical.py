@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
 from typing import IO, Any, Literal
 
 import polars as pl
@@ -11,7 +13,12 @@ import pyreadstat
 from cohortsmith.tables.cells import type_columns
 from cohortsmith.tables.columns import exact_numbers, is_whole
 from cohortsmith.tables.formats.calendars import as_dates, date_format, is_clock_time
-from cohortsmith.tables.formats.encoding import GUESSED_ENCODING
+from cohortsmith.tables.formats.code_pages import (
+    MOST_WORDS,
+    WESTERN,
+    guessed_encoding,
+    likely_encodings,
+)
 from cohortsmith.tables.formats.transport import choose_member, count_rows
 from cohortsmith.tables.formats.value_labels import apply_value_labels
 from cohortsmith.tables.limits import Limits
@@ -35,7 +42,7 @@ _READERS: dict[Package, tuple[Callable[..., tuple[Any, Any]], str]] = {
 _BUILT_IN_SAS_FORMAT = re.compile(
     r"(BEST|BESTD|COMMAX?|D|DOLLARX?|E|EUROX?|F|NUMX|PERCENTN?|PVALUE|Z|NL[A-Z]+)?[0-9.]*"
 )
-_CODE_PAGE = "windows-1252"
+_ICONV_NAMES = {"mac-roman": "macintosh"}
 
 
 class _WrongEncodingError(Exception):
@@ -71,16 +78,15 @@ def _decode(
     """Transport files and those of Stata before 14 do not say what their encoding is."""
     file.seek(0)
     old_stata = format == "dta" and not re.search(rb"<release>1(1[89]|[2-9].)", file.read(40))
-    for encoding in [options.encoding] if options.encoding else [None, _CODE_PAGE]:
-        try:
-            values, facts = _parse(format, file, encoding, limits)
-        except _WrongEncodingError:
-            continue
-        own = facts.file_encoding or (_CODE_PAGE if old_stata else "utf-8")
-        table.source.encoding = encoding or own.lower()
-        if not options.encoding and (encoding or (old_stata and _has_accents(values, facts))):
-            table.warnings.append(GUESSED_ENCODING)
-        return values, facts
+    if options.encoding or not old_stata:
+        with suppress(_WrongEncodingError):
+            values, facts = _parse(format, file, options.encoding, limits)
+            table.source.encoding = options.encoding or (facts.file_encoding or "utf-8").lower()
+            return values, facts
+    with suppress(_WrongEncodingError):
+        for encoding in [] if options.encoding else _guessed(format, file, table, limits):
+            table.source.encoding = encoding
+            return _parse(format, file, _ICONV_NAMES.get(encoding, encoding), limits)
     raise unreadable(
         f"The file's text is not valid {options.encoding or 'in its own encoding'}. Name its "
         "`encoding`, such as utf-8 or windows-1252.",
@@ -88,10 +94,20 @@ def _decode(
     )
 
 
-def _has_accents(values: dict[str, list[Any]], facts: Any) -> bool:
+def _guessed(format: Package, file: IO[bytes], table: Table, limits: Limits) -> list[str]:
+    """The likeliest encoding, if any. Latin-1 shows each byte as it is."""
+    values, facts = _parse(format, file, "iso-8859-1", limits)
     texts = [values[key] for key, kind in facts.readstat_variable_types.items() if kind == "string"]
-    texts += [labels.values() for labels in facts.variable_value_labels.values()]
-    return not all(text.isascii() for each in texts for text in each if text)
+    texts += [
+        facts.column_labels,
+        *(each.values() for each in facts.variable_value_labels.values()),
+    ]
+    found = dict.fromkeys(text for each in texts for text in each if text and not text.isascii())
+    if not (words := [text.encode("iso-8859-1") for text in islice(found, MOST_WORDS)]):
+        return [WESTERN]
+    if encodings := likely_encodings(words):
+        table.warnings.append(guessed_encoding(encodings, words))
+    return encodings[:1]
 
 
 def _parse(

@@ -32,7 +32,7 @@ from cohortsmith.tables.options import (
 )
 
 _NOTES_NAME = re.compile(
-    r"(?i)^(notes?|read.?me|about|info(rmation)?|legend|key|cover|instructions|meta.?data)$"
+    r"(?i)^(notes?|read.?me|about|info(rmation)?|legend|labels|key|cover|instructions|meta.?data)$"
     r"|code.?book|dictionary"
 )
 _DICTIONARY_HEADER = re.compile(r"(?i)(variable|column|field)s?([ _]?names?)?")
@@ -98,7 +98,9 @@ def _without_notes(
 def _holds_notes(sheet: CalamineSheet) -> bool:
     """Prose, a few facts with their names, or a list that describes the columns."""
     rows = [cells for row in sheet.to_python() if (cells := [each for each in row if each != ""])]
-    if _NOTES_NAME.search(sheet.name) and len(rows) <= _MOST_DESCRIPTIONS:
+    if _NOTES_NAME.search(sheet.name) and (
+        len(rows) <= _MOST_DESCRIPTIONS or rows[0][:1] == ["column"]
+    ):
         return True
     names = [cells[0] for cells in rows]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
