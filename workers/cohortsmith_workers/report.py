@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 
@@ -12,13 +14,13 @@ from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.private.deriving import declare_past
 from cohortsmith.model.storage.archive import unpack
-from cohortsmith.model.study.preparation import prepare_study
+from cohortsmith.model.study.preparation import PreparedStudy, prepare_study
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Version
-from cohortsmith.spec.study import FitRequest
+from cohortsmith.spec.study import FitRequest, Study
 
 _UPLOAD_AGAIN = "Upload the same file with the same options, and ask for the report again."
 
@@ -69,18 +71,23 @@ def _real_rows(
         if registry.reports.source(version) == id:
             raise
         return _real_rows(registry, version, model, registry.reports.source(version))
+
+    def prepare(study: Study) -> PreparedStudy:
+        training, settings = version.lineage.settings, registry.settings
+        return prepare_study(study, training, dataset.columns, load, settings, model.columns)
+
     try:
         if privacy := model.privacy or model.changes.privacy:
             declared = declare_past(
                 version.lineage.study, privacy, dataset.columns, registry.settings
             )
-            return _if_enough(declared_rows(id, model.columns, declared, load))
-        study = _as_asked(registry, version).study
-        panel = prepare_study(
-            study, version.lineage.settings, dataset.columns, load, registry.settings, model.columns
-        ).panel
-        if panel.count == version.lineage.subjects_used:
-            return Real(id, real_subjects(model.columns, panel))
+            real = declared_rows(id, model.columns, declared, load)
+            with suppress(InvalidError):  # a private fit takes rows that an ordinary one refuses
+                real = replace(real, study=prepare(version.lineage.study))
+            return _if_enough(real)
+        study = prepare(_as_asked(registry, version).study)
+        if study.panel.count == version.lineage.subjects_used:
+            return Real(id, real_subjects(model.columns, study.panel), study=study)
     except InvalidError:
         log.info("the dataset no longer suits the study")
     return _without("dataset_differs", f"Dataset {id} is the same file, but was read differently.")

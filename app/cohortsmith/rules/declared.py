@@ -67,7 +67,9 @@ def _can_hold(rules: Sequence[Rule], columns: Mapping[str, RuleColumn]) -> bool:
         for index, name in enumerate(order):
             keeper.settle(index, random.choice(own[name].possible, _TRIAL_ROWS), None)
         values: dict[str, Numbers] = {FRACTION: np.full(_TRIAL_ROWS, 0.5), **keeper.values}
-        if not np.any([broken(test, values) for test in tests], 0).all():
+        spans = [(values[name], own[name].span) for name in names]
+        beyond = [(each < span[0]) | (each > span[1]) for each, span in spans if span]
+        if not np.any([*(broken(test, values) for test in tests), *beyond], 0).all():
             return True
     return False
 

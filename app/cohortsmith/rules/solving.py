@@ -124,6 +124,12 @@ def _undone(operation: Call, place: int, result: Node) -> Node | None:
     name, other = operation.operation, operation.arguments[place - 1]
     if name in _INVERSES:
         return call(_INVERSES[name], result)
+    if name == "lookup":
+        _, keys, values = operation.arguments
+        is_one_for_one = isinstance(values, Call) and len({*values.arguments}) == len(
+            values.arguments
+        )
+        return call(name, result, values, keys) if is_one_for_one else None
     match name, place:
         case "+", _:
             return call("-", result, other)

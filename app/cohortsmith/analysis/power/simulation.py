@@ -33,8 +33,9 @@ class _Arm:
         self, model: FittedModel, trial: Trial, do: Intervention, size: int, seed: int
     ) -> None:
         request, self._size = trial.request, size
+        causal = [field.name for field in model.layout.fields if field.role != "other"]
         asked = SampleRequest(
-            n=size * request.replicates, do=do, given=request.given, at=request.at
+            n=size * request.replicates, do=do, given=request.given, at=request.at, columns=causal
         )
         self._names = [trial.endpoint.field.name, *(field.name for field in trial.covariates)]
         self._blocks, self._waiting = sampled_blocks(model, asked, seed), list[Subjects]()

@@ -9,6 +9,7 @@ from cohortsmith.analysis.report.declared import domain_score
 from cohortsmith.analysis.report.late_entry import TRUNCATED, sampled_like
 from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.regressions import compare_regressions
+from cohortsmith.analysis.report.rules import check_rules
 from cohortsmith.analysis.report.schema import Omission, Report
 from cohortsmith.analysis.report.subjects import Real
 from cohortsmith.errors import Notice
@@ -51,6 +52,9 @@ def build_report(
         found.regressions, found.omitted = fits.regressions, found.omitted + fits.omitted
         last = sum(score.topic == "likeness" for score in found.scores)
         found.scores[last:last] = fits.scores
+        if source.study:
+            score, found.broken_rules = check_rules(model, source.study)
+            found.scores.insert(last + len(fits.scores), score)
         warnings = warnings + [TRUNCATED] * (source.subjects.entry is not None)
     # A private g is meant to be like the real rows, so it excuses no difference.
     changed = [name for name, change in model.changes if change and name != "privacy"]
@@ -63,10 +67,10 @@ def build_report(
     if real and privacy.scope != "none":
         warnings = [_NOT_PRIVATE, *warnings]
     progress("effects", 0.5)
-    pairs = causal.contrasts(layout, synthetic)
+    pairs = causal.contrasts(layout, synthetic) if layout.responses else []
     effects, cautions = causal.effects(model, pairs, sources)
     progress("calibration", 0.75)
-    if points := causal.calibration(model, pairs[0]):
+    if points := causal.calibration(model, pairs[0]) if pairs else []:
         found.scores.append(causal.calibration_score(points))
     return Report(
         **dict(found),
@@ -76,7 +80,7 @@ def build_report(
         changed=changed,
         warnings=distinct_warnings(cautions + warnings),
         effects=effects,
-        dose_response=list(causal.dose_response(model, synthetic)),
+        dose_response=list(causal.dose_response(model, synthetic)) if pairs else [],
         calibration=points,
     )
 

@@ -35,6 +35,7 @@ def render(report: Report) -> str:
         f'<h1>{title}</h1><p class="quiet">From {counts} subjects.{escape(changed)}</p>',
         *_notes(report),
         _section("Scores", _SEEN if has_real else "", _scores(report.scores)),
+        _section("Broken rules", "Shares of rows.", _broken_rules(report)),
         _section(
             "Effects",
             "Differences in mean or risk at the last time, true of the samples. Intervals are "
@@ -123,6 +124,11 @@ def _table(heads: list[str], rows: Iterable[list[str]]) -> str:
 def _cell(*values: float | None) -> str:
     words = " to ".join("&ndash;" if value is None else number(value) for value in values)
     return f'<span class="number">{words}</span>'
+
+
+def _broken_rules(report: Report) -> str:
+    rows = ([escape(r.text), _cell(r.synthetic), _cell(r.real)] for r in report.broken_rules)
+    return _table(["Rule", "Synthetic", "Real"], rows)
 
 
 def _scores(scores: list[Score]) -> str:

@@ -114,6 +114,14 @@ class Regression(BaseModel):
     coefficients: list[Coefficient]
 
 
+class BrokenRule(BaseModel):
+    """The shares of rows that break it."""
+
+    text: str
+    synthetic: float
+    real: float
+
+
 class Omission(BaseModel):
     parts: list[str]
     code: str
@@ -131,6 +139,7 @@ class Comparison(BaseModel):
     cumulative_incidence: list[Curves] = []
     overlap: list[Overlap] = []
     regressions: list[Regression] = []
+    broken_rules: list[BrokenRule] = []
     rare_levels: dict[str, int] = Field({}, description="By column, how many reach the samples.")
     omitted: list[Omission] = []
 

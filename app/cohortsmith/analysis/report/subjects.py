@@ -13,6 +13,7 @@ from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.model.study.clusters import cluster_numbers
 from cohortsmith.model.study.entry import entry_times
 from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.preparation import PreparedStudy
 from cohortsmith.spec.queries import SampleRequest
 
 Positions = NDArray[np.intp]
@@ -55,15 +56,21 @@ class Subjects:
 
 @dataclass(frozen=True)
 class Real:
-    """A dataset's subjects. `outside` is, by column, the share that a declared domain excludes."""
+    """A dataset's subjects. `outside` is, by column, the share that a declared domain excludes.
+
+    `study` has the rows as an ordinary fit reads them, in which rules are sought.
+    """
 
     dataset: str
     subjects: Subjects
     outside: dict[str, float] | None = None
+    study: PreparedStudy | None = None
 
 
 def modelled(layout: CohortLayout) -> list[CohortField]:
-    return layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
+    return layout.with_role(
+        "modifier", "covariate", "treatment", "outcome", "status", "time", "other"
+    )
 
 
 def before_treatment(layout: CohortLayout) -> dict[str, int]:
@@ -89,8 +96,7 @@ def sampled_blocks(population: Population, request: SampleRequest, seed: int) ->
         is_first, visits = np.ones(frame.height, np.bool_), np.zeros(frame.height, np.intp)
         if layout.visit:
             is_first = frame[layout.with_role("subject")[0].name].is_first_distinct().to_numpy()
-            times, schedule = _encode(layout.by_name[layout.visit], frame), layout.schedule
-            visits = np.searchsorted(np.add(schedule[1:], schedule[:-1]) / 2, times)
+            visits = layout.visits_of(frame[layout.visit])
         yield _arrange(layout, frame, is_first, visits, visits)
 
 
@@ -117,9 +123,9 @@ def _arrange(
 ) -> Subjects:
     owners, is_last = is_first.cumsum() - 1, np.roll(is_first, -1)
     values = {}
-    for field in modelled(layout):
+    for field in (each for each in modelled(layout) if each.name in frame):
         codes = _encode(field, frame)
-        if field.role == "outcome" or field.name in layout.repeated:
+        if field.role == "outcome" or field.name in layout.repeated or field.varies:
             table = np.full((int(is_first.sum()), len(layout.schedule)), np.nan)
             table[owners, visits] = codes
             if field.role == "outcome":

@@ -134,9 +134,7 @@ def _follows_from(rule: Rule, layout: CohortLayout) -> Iterator[tuple[str, str]]
         return
     (source,) = later
     if source in layout.treatments and len(covariates) == 1:
-        if covariates[0] in rule.solvable and (
-            source not in layout.early or rule.columns[0] == source
-        ):
+        if covariates[0] in rule.solvable:
             yield covariates[0], source
     elif source in layout.outcomes and rule.kind != "formula":
         yield from ((name, source) for name in covariates if name == rule.columns[0])

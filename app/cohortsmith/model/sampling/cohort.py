@@ -142,7 +142,10 @@ class Cohort:
         layout, request = self._population.layout, self._request
         last = request.offset + request.n
         makers: dict[str, tuple[OutputColumn, Maker]] = {
-            field.name: (own_column(field, last), partial(Block.own, field=field))
+            field.name: (
+                own_column(field, last, len(layout.schedule)),
+                partial(Block.own, field=field),
+            )
             for field in layout.fields
         }
         for key, column, maker in _added_columns(layout, request, faults, where):

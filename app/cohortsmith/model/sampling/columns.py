@@ -10,10 +10,12 @@ from cohortsmith.tables.attributes import Attributes
 from cohortsmith.tables.writing.contents import OutputColumn, Scale
 
 
-def own_column(field: CohortField, last_subject: int) -> OutputColumn:
+def own_column(field: CohortField, last_subject: int, visits: int = 1) -> OutputColumn:
     """Widths come from the levels, which a private fit has had declared."""
-    if field.role in ("subject", "cluster"):
-        widest = field.fresh_ids(np.array([last_subject])).to_pylist()
+    if field.role in ("subject", "cluster", "identifier"):
+        widest = field.fresh_ids(
+            np.array([last_subject * (visits if field.varies else 1)])
+        ).to_pylist()
         return OutputColumn(field.name, field.attributes, widest, "nominal")
     if field.date_form and field.span:
         ends = field.decode(np.array(field.span)).to_pylist()

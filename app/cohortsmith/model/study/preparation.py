@@ -9,7 +9,9 @@ import numpy as np
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortField, CohortLayout
 from cohortsmith.model.others.fields import resolve_other
-from cohortsmith.model.rules.study import misplaced_covariates, study_rules
+from cohortsmith.model.rules.columns import facts_of
+from cohortsmith.model.rules.stored import RuleSet
+from cohortsmith.model.rules.study import misplaced_covariates, real_rows, study_rules
 from cohortsmith.model.study.attributes import with_attributes
 from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, suspected_clusters
 from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
@@ -56,10 +58,11 @@ def prepare_study(
     A mere check of the study has no need to find rules.
     """
     prepared = _prepare(study, training, columns, load, settings, stored)
+    layout, warnings, known = prepared.layout, prepared.warnings, {c.name: c for c in columns}
     if stored is not None:
+        layout.rules = RuleSet(facts=facts_of(layout, real_rows(layout, prepared.panel), known))
         return prepared
     options = study.rules.model_copy(update={"find": study.rules.find and finds_rules})
-    layout, warnings, known = prepared.layout, prepared.warnings, {c.name: c for c in columns}
     layout.rules = study_rules(options, layout, prepared.panel, known, warnings)
     if misplaced := misplaced_covariates(layout):
         again = prepare_study(_as_others(study, misplaced), training, columns, load, settings)

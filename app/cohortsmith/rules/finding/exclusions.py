@@ -145,7 +145,8 @@ def _empty_cells(
             not (one.rows & ~a.rows).any() and not (other.rows & ~b.rows).any()
             for cell in accepted[sources]
             for a, b in (cell, cell[::-1])
-            if roots.get(a.column.name, a.column.name) == roots.get(one.column.name, one.column.name)
+            if roots.get(a.column.name, a.column.name)
+            == roots.get(one.column.name, one.column.name)
         )
         if not is_implied and search.is_convincing(chances[k], candidates, breaks):
             cells[pair, breaks > 0].append((one, other))

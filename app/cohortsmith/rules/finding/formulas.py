@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, product
+from itertools import chain, combinations, product
 
 import numpy as np
 
@@ -92,7 +92,12 @@ class _Finder:
             for term in _terms(chosen, table[:_MOST_SEARCHED], place, own)
         ]
         best: tuple[float, int, Rule | None] = (math.inf, 0, None)
-        for loose, (place, term) in product((False, True), terms):
+        # If the inputs were rounded afterwards, the result is the one recorded most finely.
+        coarseness = [
+            c.tolerance / max(s, EXACTLY) for c, s in zip(chosen, table.std(0), strict=True)
+        ]
+        finest = sorted(terms, key=lambda each: coarseness[each[0]])
+        for loose, (place, term) in chain(product([False], terms), product([True], finest)):
             found = self._rule(chosen, table, place, term, loose=loose)
             if found and found[0] < best[0]:
                 best = (found[0], place, found[1])

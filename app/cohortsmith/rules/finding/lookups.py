@@ -50,14 +50,16 @@ def find_lookups(search: Search, binned: set[frozenset[str]]) -> Iterator[Rule]:
     if len(few) < 2:
         return
     places = np.column_stack([search.distinct[column.name][1][search.head] for column in few])
+    explained = set(binned)
     for position, source in enumerate(few):
         order = np.argsort(places[:, position], kind="stable")
         same = np.diff(places[order, position]) == 0
         changes = (np.diff(places[order], axis=0)[same] != 0).sum(0)
         for target in (few[k] for k in np.flatnonzero(changes <= 4 * MOST_BROKEN * len(places))):
-            if target is source or frozenset((source.name, target.name)) in binned:
+            if target is source or frozenset((source.name, target.name)) in explained:
                 continue
             if rule := _lookup(search, source, target, len(few) ** 2, are_twins=False):
+                explained |= {frozenset(rule.columns)} if is_partial(rule) else set()
                 yield rule
 
 
