@@ -132,7 +132,7 @@ def test_a_new_population_and_an_archive_keep_the_rules(api, whole):
     rows = api.rows(ref, n=20_000)
     assert (broken_in_subjects(rows), rows.age.min() > 55) == ([], True)
     archive = api.get(f"/v1/models/{ref}/archive").content
-    copy = body(api.post("/v1/models/whole-copy/archive", content=archive), 201)
+    copy = body(api.post("/v1/models/whole-copy/versions", content=archive), 201)
     assert copy["rules"] == version(api, ref)["rules"]
     pd.testing.assert_frame_equal(api.rows("whole-copy", n=20_000), rows)
 

@@ -12,7 +12,7 @@ from cohortsmith.model.rules.stored import RuleSet
 from cohortsmith.rules.plan import is_whole
 from cohortsmith.rules.rule import Rule
 from cohortsmith.rules.solving import solutions
-from cohortsmith.rules.terms import BLANK, names_in, split_key
+from cohortsmith.rules.terms import BLANK, call, constant, names_in, parts_of, split_key
 from cohortsmith.spec.expression import Call, Name, Node, nodes
 
 _TREATMENTS = (Rank.EARLY, Rank.LATE)
@@ -69,8 +69,10 @@ class _Planner:
         own = [name for name in self._order if name in rule.columns and self._rank[name] == step]
         if reason := self._obstacle(rule, step, own):
             return rule.given_up(reason)
-        target = self._target(rule, own, step)
-        if step == Rank.OUTCOMES and (margin := self._in_the_way(rule, own, target)):
+        # No chosen margin moves what was measured before treatment.
+        chosen = () if self._is_before_treatment(rule) else self._chosen
+        target = self._target(rule, own, step, chosen)
+        if chosen and step == Rank.OUTCOMES and (margin := self._in_the_way(rule, own, target)):
             return rule.given_up(f"It gives way to the margin chosen for {margin!r}.")
         rule = rule.model_copy(update={"target": target})
         if target:
@@ -85,8 +87,17 @@ class _Planner:
         outcomes = self._layout.outcomes
         if step_of(rule, self._rank) != Rank.OUTCOMES or only_records(rule, outcomes):
             return set()
+        if self._is_before_treatment(rule):
+            return set()
         named = {rule.target} if rule.target else self._needed_for(rule.columns)
         return named & set(outcomes) - set(self._chosen)
+
+    def _is_before_treatment(self, rule: Rule) -> bool:
+        layout = self._layout
+        times = layout.schedule[: layout.pre_treatment.visits]
+        labels = [layout.by_name[str(layout.visit)].label(time) for time in times]
+        elsewhere = {call("!=", Name(str(layout.visit)), constant(label)) for label in labels}
+        return not elsewhere.isdisjoint(parts_of("or", rule.test))
 
     def _obstacle(self, rule: Rule, step: Rank, own: list[str]) -> str | None:
         layout = self._layout
@@ -108,13 +119,15 @@ class _Planner:
             )
         if step != Rank.OUTCOMES or rule.declared or only_records(rule, layout.outcomes):
             return None
+        if self._is_before_treatment(rule):
+            return None
         if treatments:
             return "It would fix an outcome by arm, and the rows cannot tell never from seldom."
         alone = len(own) == 1 and not any(split_key(name)[1] for name in names_in(rule.test))
         decided = rule.kind in ("lookup", "bins", "formula") and own[0] in rule.solvable
         return GIVES_AWAY if alone and decided else None
 
-    def _target(self, rule: Rule, own: list[str], step: Rank) -> str | None:
+    def _target(self, rule: Rule, own: list[str], step: Rank, chosen: Sequence[str]) -> str | None:
         choices = [name for name in rule.solvable if name in own]
         if rule.kind == "exclusion":
             choices = [name for name in choices if name == max(own, key=self._ready_after)]
@@ -125,7 +138,7 @@ class _Planner:
                 if {each.value for each in solutions(rule.test, name)} == {BLANK}
             ]
         for name in choices:
-            is_taken = name in self._whole or name in self._chosen
+            is_taken = name in self._whole or name in chosen
             if not is_taken and name not in self._needed_for(set(names_in(rule.test)) - {name}):
                 return name
         return None

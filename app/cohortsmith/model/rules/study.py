@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from cohortsmith.errors import Faults, Notice, listing
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Rank, facts_of, ranks, rows_of, rule_columns
@@ -17,6 +19,8 @@ from cohortsmith.rules.finding.search import find_rules
 from cohortsmith.rules.rows import Rows
 from cohortsmith.rules.rule import Rule
 from cohortsmith.rules.solving import with_solvable
+from cohortsmith.rules.terms import call, joined
+from cohortsmith.spec.expression import Name
 from cohortsmith.spec.rules import RuleOptions
 from cohortsmith.tables.columns import Column
 
@@ -54,7 +58,10 @@ def study_rules(
     found = [
         r for r in found if (r.kind, frozenset(r.columns)) not in said and r.expression not in texts
     ]
-    rules = [with_solvable(r, columns, rows) if r.enforced else r for r in (*declared, *found)]
+    rules = [
+        with_solvable(_where_recorded(rule, layout, rows), columns, rows) if rule.enforced else rule
+        for rule in (*declared, *found)
+    ]
     uses = dict(Counter(name for rule in rules for name in rule.columns))
     for rule in rules:
         # Failing its result, a rule computes the input that the fewest other rules constrain.
@@ -125,6 +132,16 @@ def rule_warnings(layout: CohortLayout) -> Iterator[Notice]:
             "Its margins are among those who have it, who may differ between the arms."
         )
         yield Notice(code="outcome_not_for_all", detail=detail)
+
+
+def _where_recorded(rule: Rule, layout: CohortLayout, rows: Rows) -> Rule:
+    """A formula gives nothing at visits that never record its result, as a change at baseline."""
+    if rule.kind != "formula" or layout.visit is None:
+        return rule
+    times = rows[layout.visit]
+    never = np.setdiff1d(times, times[~np.isnan(rows[rule.columns[0]])]).tolist()
+    test = joined("or", [call("in", Name(layout.visit), *never), rule.test])
+    return rule.model_copy(update={"test": test}) if never else rule
 
 
 def _follows_from(rule: Rule, layout: CohortLayout) -> Iterator[tuple[str, str]]:
