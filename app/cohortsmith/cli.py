@@ -17,6 +17,7 @@ from cohortsmith.commands import (
     privacy,
     registry,
     sampling,
+    suggesting,
 )
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.registry.callers import Role
@@ -157,6 +158,7 @@ def revoke_key(
 
 for command in (
     datasets.upload,
+    suggesting.suggest,
     fitting.fit,
     fitting.derive,
     sampling.sample,

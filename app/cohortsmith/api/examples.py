@@ -33,6 +33,10 @@ _PARAMETERS: dict[str, dict[str, Any]] = {
     "GET /v1/benchmarks/{name}/samples": _FEW,
 }
 _BODIES: dict[str, dict[str, Any]] = {
+    "POST /v1/studies/suggest": {
+        "From the table alone": {"datasets": [f"ds_{_ID}"]},
+        "With the treatment settled": {"datasets": [f"ds_{_ID}"], "treatments": ["x"]},
+    },
     "POST /v1/fits": {
         "A study of the example upload": {
             "dataset": f"ds_{_ID}",

@@ -44,6 +44,7 @@ RULES = {
     "DELETE /v1/datasets/{id}": Rule(action="delete_dataset"),
     "GET /v1/datasets/{id}/budget": _CURATORS,
     "PUT /v1/datasets/{id}/budget": Rule(action="set_budget"),
+    "POST /v1/studies/suggest": Rule(action="suggest"),
     "POST /v1/fits": Rule(action="fit"),
     "GET /v1/jobs": _CURATORS,
     "GET /v1/jobs/{id}": Rule(limit="waits"),

@@ -13,12 +13,14 @@ from cohortsmith.api import (
     privacy,
     reports,
     samples,
+    suggestions,
 )
 
 ROUTERS = [
     module.router
     for module in (
         datasets,
+        suggestions,
         fits,
         jobs,
         models,

@@ -22,6 +22,9 @@ from cohortsmith.client.records import (
     Model,
     Power,
     PrivacyOptions,
+    Reason,
+    Rule,
+    Suggestion,
     Version,
 )
 from cohortsmith.client.streams import Batches
@@ -45,6 +48,9 @@ __all__ = [
     "Model",
     "Power",
     "PrivacyOptions",
+    "Reason",
+    "Rule",
+    "Suggestion",
     "UnreachableError",
     "Version",
     "WaitTimeoutError",

@@ -18,10 +18,20 @@ from cohortsmith.client.fields import (
     MarginsFields,
     PowerFields,
     SampleFields,
+    StudyFields,
 )
 from cohortsmith.client.files import File, Source, is_replaceable, writable
 from cohortsmith.client.progress import progress_bar
-from cohortsmith.client.records import Dataset, Download, Effects, Job, Margins, Power, Version
+from cohortsmith.client.records import (
+    Dataset,
+    Download,
+    Effects,
+    Job,
+    Margins,
+    Power,
+    Suggestion,
+    Version,
+)
 from cohortsmith.client.resources import Ref, Resources, ref_of
 from cohortsmith.client.streams import ENDINGS, RECORD_BYTES, Batches, describe, protection
 from cohortsmith.client.transport import path, pause, stated
@@ -40,6 +50,14 @@ _SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow", ".json": "dataset-json"} | 
 
 class Client(Resources):
     """A cohortsmith server. Keyword arguments are the HTTP API's fields, by the same names."""
+
+    def suggest(
+        self, data: Dataset | Source | list[Dataset | Source], **settled: Unpack[StudyFields]
+    ) -> Suggestion:
+        """A study for a dataset, its id, a path or a DataFrame. Fields that are given are kept."""
+        ids = [self.dataset_id(each) for each in (data if isinstance(data, list) else [data])]
+        body = {"datasets": ids, "study": settled}
+        return self._transport.call(Suggestion, "POST", path("studies", "suggest"), body=body)
 
     def fit(self, data: Dataset | Source, model: str, **fields: Unpack[FitFields]) -> Version:
         """Fits a dataset, its id, a path or a DataFrame, and waits for the new version."""

@@ -20,9 +20,7 @@ class ReadFields(TypedDict, total=False):
     value_labels: bool | None
 
 
-class FitFields(TypedDict, total=False):
-    """The study's fields, then those of the fit itself."""
-
+class StudyFields(TypedDict, total=False):
     treatments: Sequence[str]
     outcomes: Sequence[str]
     covariates: Sequence[str]
@@ -39,6 +37,13 @@ class FitFields(TypedDict, total=False):
     types: Mapping[str, ColumnType]
     levels: Mapping[str, Sequence[Level]]
     where: str | None
+    others: Sequence[str] | Literal["all"]
+    rules: Mapping[str, Any] | None
+
+
+class FitFields(StudyFields, total=False):
+    """The study's fields, then those of the fit itself."""
+
     seed: int | None
     training: Mapping[str, Any] | None
     privacy: Mapping[str, Any] | None

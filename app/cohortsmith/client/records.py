@@ -118,6 +118,35 @@ class Model(Record):
     aliases: dict[str, int]
 
 
+class Reason(Record):
+    """Why a suggestion gives `columns` their place in the study's `field`."""
+
+    field: str
+    columns: list[str]
+    detail: str
+    needs_review: bool = False
+
+
+class Suggestion(Record):
+    """Fit it with `client.fit(suggestion.dataset, name, **suggestion.study)`."""
+
+    dataset: str
+    study: dict[str, Any]
+    reasons: list[Reason]
+
+
+class Rule(Record):
+    """One that is `kept` holds in every row streamed. Otherwise `reason` says why not."""
+
+    kind: str
+    columns: list[str]
+    text: str
+    declared: bool
+    kept: bool
+    reason: str | None = None
+    expression: str | None = None
+
+
 class Version(Record):
     name: str
     version: int
@@ -128,6 +157,7 @@ class Version(Record):
     lineage: dict[str, Any]
     warnings: list[Notice]
     created_at: datetime
+    rules: list[Rule] = []
 
     @property
     def ref(self) -> str:

@@ -26,16 +26,18 @@ from cohortsmith.commands.output import note_privacy, print_made, warn
 from cohortsmith.commands.privacy import Delta, Domain, Epsilon, Generator, requested
 from cohortsmith.commands.session import Key, Url, connected, finished
 
+Data = Annotated[str, typer.Argument(help="A dataset's id, a file, or - for standard input.")]
+
 
 def _json(help: str) -> Any:
     return typer.Option(help=help, metavar="JSON|FILE")
 
 
 def fit(
-    data: Annotated[str, typer.Argument(help="A dataset's id, a file, or - for standard input.")],
+    data: Data,
     model: Annotated[str, typer.Option(help="The name that gets a new version.")],
     treatments: Annotated[Many, several("Arms or doses.")] = None,
-    outcomes: Annotated[Many, several("Optional beside an event.")] = None,
+    outcomes: Annotated[Many, several("Optional beside an event or others.")] = None,
     covariates: Annotated[Many, several("They should hold every confounder.")] = None,
     modifiers: Annotated[Many, several("Covariates that the effect may depend on.")] = None,
     early_treatments: Annotated[Many, several("Those that come before the covariates.")] = None,
@@ -68,12 +70,21 @@ def fit(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    others: Annotated[Many, several("Come back with no causal role.", "A,B|all")] = None,
+    find_rules: Annotated[
+        bool | None, typer.Option(help="Look for rules in the rows, as is the default.")
+    ] = None,
+    keep_rule: Annotated[Many, several("Declares a rule. Repeat for more.", "EXPRESSION")] = None,
+    ignore_rules_in: Annotated[Many, several("Columns in which no rule is sought.")] = None,
 ) -> None:
     """Fit a model, and print the new version's ref."""
     with connected(url, key) as client:
-        fields = document(study, "--study")
-        if mistaken := fields.keys() & {"data", "model", "self"}:
-            raise invalid(f"--study takes a study's own fields, and {mistaken.pop()!r} is not one.")
+        fields = study_fields(study)
+        rules = stated(
+            {"find": find_rules, "keep": keep_rule or None, "ignore": names(ignore_rules_in)}
+        )
+        if rules and isinstance(fields.get("rules"), dict):
+            rules = fields["rules"] | rules
         event = {
             "status": event_status,
             "value": event_value,
@@ -97,12 +108,14 @@ def fit(
             "reference": pairs(reference, "--reference"),
             "types": pairs(types, "--types"),
             "where": where,
+            "others": "all" if others == ["all"] else names(others),
+            "rules": rules or None,
             "training": document(training, "--training") or None,
             "privacy": requested(epsilon, delta, domain, generator),
             "seed": seed,
             "description": description,
         }
-        job = client.start_fit(_dataset(client, data), model, **(fields | stated(chosen)))
+        job = client.start_fit(dataset_of(client, data), model, **(fields | stated(chosen)))
         _print_version(client, job, no_wait, timeout, as_json)
 
 
@@ -163,7 +176,7 @@ def derive(
             margin=margins,
             assignment=stated(assignment) or None,
             dependence=stated(dependence) or None,
-            population={"dataset": _dataset(client, population)} if population else None,
+            population={"dataset": dataset_of(client, population)} if population else None,
             privacy=privacy,
             seed=seed,
             description=description,
@@ -171,7 +184,14 @@ def derive(
         _print_version(client, job, no_wait, timeout, as_json)
 
 
-def _dataset(client: Client, data: str) -> str:
+def study_fields(study: str | None) -> dict[str, Any]:
+    fields = document(study, "--study")
+    if mistaken := fields.keys() & {"data", "model", "self"}:
+        raise invalid(f"--study takes a study's own fields, and {mistaken.pop()!r} is not one.")
+    return fields
+
+
+def dataset_of(client: Client, data: str) -> str:
     """A file is uploaded, and what reading it found is not left unsaid."""
     id = client.dataset_id(source(data))
     if id != data:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cohortsmith.client import Job, Version
+from cohortsmith.client import Job, Rule, Version
 from cohortsmith.commands.options import AsJson, Ref, Timeout, invalid
 from cohortsmith.commands.output import cell, note, print_json, print_made, print_table, warn
 from cohortsmith.commands.privacy import guarantee
@@ -13,7 +13,7 @@ from cohortsmith.commands.session import Key, Url, connected, finished
 
 
 def models(
-    ref: Annotated[str | None, typer.Argument(help="Show this version's study.")] = None,
+    ref: Annotated[str | None, typer.Argument(help="Show this version's study and rules.")] = None,
     versions: Annotated[bool, typer.Option("--versions", help="List its versions.")] = False,
     alias: Annotated[str | None, typer.Option(help="Point this alias at it.")] = None,
     delete: Annotated[
@@ -44,6 +44,9 @@ def models(
             protects = {"protection": version.privacy.get("statement")}
             facts = (_summary(version) | protects | version.study).items()
             _print(version, [{"field": k, "value": cell(v)} for k, v in facts if cell(v)], as_json)
+            if version.rules and not as_json:
+                print()
+                print_table(list(map(_rule_row, version.rules)))
             warn(version.warnings)
 
 
@@ -121,6 +124,15 @@ def _summary(version: Version) -> dict[str, Any]:
         "subjects": version.lineage.get("subjects_used"),
         "privacy": guarantee(version),
         "description": version.description,
+    }
+
+
+def _rule_row(rule: Rule) -> dict[str, Any]:
+    return {
+        "kind": rule.kind,
+        "source": "declared" if rule.declared else "found",
+        "kept": "yes" if rule.kept else "no",
+        "rule": rule.text if rule.kept else f"{rule.text} {rule.reason or ''}",
     }
 
 

@@ -18,6 +18,7 @@ const ROLES = [
   ["treatment", "treatment"],
   ["outcome", "outcome"],
   ["covariate", "covariate"],
+  ["other", "other"],
   ["modifier", "effect modifier"],
   ["subject", "subject"],
   ["visit", "visit"],
@@ -44,6 +45,7 @@ function roleIn(study, name) {
     outcome: study.outcomes,
     subject: [study.subject],
     visit: [study.visit],
+    other: study.others === "all" ? [name] : study.others,
   };
   return Object.keys(holders).find((role) => holders[role]?.includes(name)) ?? "";
 }
@@ -55,7 +57,8 @@ function values({ levels, min, max, problem }) {
 }
 
 export class Columns {
-  constructor(dataset, study, onChange) {
+  /** `settled` is the part of `study` that was not suggested. */
+  constructor(dataset, study, settled, onChange) {
     this.onChange = onChange;
     this.entries = dataset.columns.map((column) => {
       const { name } = column;
@@ -72,11 +75,18 @@ export class Columns {
       const title = el("th", { scope: "row" }, name, column.label && hint(column.label));
       const node = el(
         "tr",
-        { onchange: () => this.changed() },
+        {
+          onchange: ({ target }) => {
+            if (target === role) entry.suggested = "";
+            this.changed();
+          },
+        },
         title,
         cells.map((cell) => el("td", {}, cell)),
       );
-      return { column, type, role, node };
+      const suggested = roleIn(settled, name) ? "" : role.value;
+      const entry = { column, type, role, node, suggested };
+      return entry;
     });
     this.node = table(
       ["Column", "Values", "Missing", "Type", "Role"],
@@ -93,13 +103,16 @@ export class Columns {
   /** What was read from the rows is hidden, and goes into no private study. */
   conceal(concealed) {
     this.concealed = concealed;
+    for (const { role, suggested } of this.entries) {
+      if (suggested) role.value = concealed ? "" : suggested;
+    }
     this.node.classList.toggle("concealed", concealed);
     this.changed();
   }
 
   /** The names of the columns whose values a fit reads. */
   modelled() {
-    const unread = ["", "subject", "cluster"];
+    const unread = ["", "subject", "cluster", "other"];
     const roles = ROLES.map(([role]) => role).filter((role) => !unread.includes(role));
     return this.with(...roles).map(({ name }) => name);
   }
@@ -110,12 +123,41 @@ export class Columns {
       .map(({ column }) => column);
   }
 
-  useTheRest() {
-    for (const { column, type, role } of this.entries) {
+  /** Takes the unused columns, and those of the `undecided` that are as they were suggested. */
+  useTheRest(undecided) {
+    for (const entry of this.entries) {
+      const { column, type, role, suggested } = entry;
       const usable = !column.problem && !["identifier", "text", "constant"].includes(type.value);
-      if (usable && !role.value) role.value = "covariate";
+      const open = !role.value || (suggested && undecided.includes(column.name));
+      if (!usable || !open) continue;
+      role.value = "covariate";
+      entry.suggested = "";
     }
     this.changed();
+  }
+
+  /** The roles that a new suggestion must keep: the treatments, and those that the user chose. */
+  settled() {
+    const chosen = (role) =>
+      this.entries.some((entry) => entry.role.value === role && !entry.suggested);
+    const names = (...roles) => this.with(...roles).map(({ name }) => name);
+    const list = (role) => (chosen(role) ? names(role) : undefined);
+    const treatments = names("treatment", "early");
+    const covariates = names("covariate", "baseline");
+    const sorted = chosen("covariate") || chosen("other");
+    const retyped = this.entries.filter(({ column, type }) => type.value !== column.type);
+    return {
+      treatments: treatments.length ? treatments : undefined,
+      early_treatments: list("early"),
+      outcomes: list("outcome"),
+      covariates: sorted && covariates.length ? covariates : undefined,
+      modifiers: list("modifier"),
+      baseline: list("baseline"),
+      subject: list("subject")?.[0],
+      visit: list("visit")?.[0],
+      cluster: list("cluster")?.[0],
+      types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
+    };
   }
 
   /** The study's roles and types. */
@@ -143,6 +185,7 @@ export class Columns {
       subject: names("subject")[0],
       visit: names("visit")[0],
       cluster: names("cluster")[0],
+      others: names("other").length ? names("other") : undefined,
       types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
     };
   }

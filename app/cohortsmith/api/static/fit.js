@@ -24,15 +24,24 @@ import {
 } from "./dom.js";
 import { follow, modelLink } from "./jobs.js";
 import { PrivacyFields } from "./privacy.js";
+import { RuleFields } from "./rules.js";
 import { Questions } from "./study.js";
+import { reasonsNode, suggest, undecided } from "./suggestion.js";
 import { uploadCard } from "./upload.js";
 
 export function newModelPage() {
   const steps = stack();
-  const show = (dataset, study = {}) => {
-    steps.replaceChildren(...(dataset ? studyCards(dataset, study) : []));
-    steps.querySelector("h2")?.focus();
-  };
+  let latest = null;
+  // A simulated dataset comes with its study. Any other starts from a suggestion.
+  async function show(dataset, study, settled, kept) {
+    const asked = (latest = {});
+    if (!dataset) return steps.replaceChildren();
+    const start = study ? { study, settled: study } : await suggest(dataset, settled);
+    if (asked !== latest) return;
+    const again = (roles, inputs) => show(dataset, undefined, roles, inputs);
+    steps.replaceChildren(...studyCards(dataset, start, again, kept));
+    steps.querySelector("h2").focus();
+  }
   const lead = hint(
     "Fit a causal model to a trial or a study. The effects that it reports are true of the cohorts that it makes.",
   );
@@ -50,16 +59,21 @@ function suggestedName(file) {
   return stem.replace(/^[._-]+|-+$/g, "").slice(0, 64) || "trial";
 }
 
-function studyCards(dataset, preset) {
+/** `kept` are the inputs that outlast a new suggestion. */
+function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
+  const { study: preset, settled } = suggestion;
+  const {
+    rules = new RuleFields(),
+    name = el("input", { value: suggestedName(dataset.name) }),
+    seed = el("input", { value: 0, inputmode: "numeric" }),
+  } = kept;
   const questions = new Questions(preset);
-  const columns = new Columns(dataset, preset, update);
+  const columns = new Columns(dataset, preset, settled, update);
   const privacy = new PrivacyFields(dataset.id);
   const isPrivate = el("input", { type: "checkbox", onchange: choosePrivacy });
-  const name = el("input", { value: suggestedName(dataset.name) });
-  const where = el("input", { placeholder: "age >= 18" });
+  const where = el("input", { placeholder: "age >= 18", value: preset.where });
   const visits = el("input", { placeholder: "0, 6, 12", value: preset.visits?.join(", ") });
   const starts = el("input", { placeholder: "automatic", value: preset.treatment_starts });
-  const seed = el("input", { value: 0, inputmode: "numeric" });
   const schedule = more(
     "Rows, schedule and seed",
     fields(
@@ -69,7 +83,26 @@ function studyCards(dataset, preset) {
       field("Seed", seed),
     ),
   );
+  schedule.open = Boolean(preset.where);
+  const [reasons, asking] = [reasonsNode(suggestion), new Feedback()];
+  const again = button("Suggest the rest", () => asking.during("Suggesting…", askAgain));
+  const setAside = hint(
+    "Suggested roles were read from the rows, so a private fit sets them aside. Choose its roles yourself.",
+  );
   choosePrivacy();
+
+  function askAgain() {
+    const typedIn = (input, key) =>
+      input.value !== input.defaultValue || key in settled ? input.value.trim() : "";
+    const roles = {
+      ...columns.settled(),
+      event: questions.study(columns).event,
+      where: typedIn(where, "where") || undefined,
+      visits: typedIn(visits, "visits") ? typedList(visits.value) : undefined,
+      treatment_starts: typedIn(starts, "treatment_starts") || undefined,
+    };
+    return suggestAgain(JSON.parse(JSON.stringify(roles)), { rules, name, seed });
+  }
 
   function update() {
     questions.update(columns, isPrivate.checked);
@@ -81,6 +114,13 @@ function studyCards(dataset, preset) {
   function choosePrivacy() {
     privacy.node.hidden = !isPrivate.checked;
     if (isPrivate.checked) privacy.open();
+    reasons.hidden = again.hidden = isPrivate.checked;
+    setAside.hidden = !isPrivate.checked || !suggestion.reasons?.length;
+    for (const [key, input] of Object.entries({ where, treatment_starts: starts })) {
+      if (key in settled || !["", input.defaultValue].includes(input.value)) continue;
+      input.value = isPrivate.checked ? "" : input.defaultValue;
+    }
+    rules.conceal(isPrivate.checked);
     columns.conceal(isPrivate.checked);
   }
 
@@ -91,6 +131,7 @@ function studyCards(dataset, preset) {
       where: where.value.trim() || undefined,
       visits: visits.value.trim() ? typedList(visits.value) : undefined,
       treatment_starts: starts.value.trim() || undefined,
+      rules: rules.study(),
     };
     const json = { dataset: dataset.id, model: name.value.trim(), seed: typed(seed.value), study };
     columns.mark([], json);
@@ -106,12 +147,18 @@ function studyCards(dataset, preset) {
     card(
       "2. Columns and roles",
       hint(
-        `${figure(dataset.rows)} rows. Check the types, then pick a treatment and an outcome or an event. `,
-        "If a subject has a row for each visit, pick the subject and the visit too. Unused columns are not modelled.",
+        `${figure(dataset.rows)} rows. Check the types and the roles. Effects need a treatment, and an outcome or an event. `,
+        "If a subject has a row for each visit, pick the subject and the visit too. A column with the role “other” comes back without being adjusted for; an unused one does not come back.",
       ),
       warnings(dataset.warnings),
+      reasons,
+      setAside,
       columns.node,
-      row(button("Make the rest covariates", () => columns.useTheRest())),
+      row(
+        button("Make the rest covariates", () => columns.useTheRest(undecided(suggestion))),
+        again,
+      ),
+      asking.nodes,
       questions.node,
     ),
     card(
@@ -124,6 +171,7 @@ function studyCards(dataset, preset) {
         privacy.node,
         row(field("Model name", name), submit("Fit the model")),
         schedule,
+        rules.node,
       ),
     ),
   ];

@@ -1,6 +1,6 @@
 // The page of one version, and the list of models.
 
-import { call, everyItem, modelPath } from "./api.js";
+import { call, everyItem, modelPath, request } from "./api.js";
 import { deriveCard } from "./derive.js";
 import {
   abridged,
@@ -20,6 +20,7 @@ import { modelLink } from "./jobs.js";
 import { powerCard } from "./power.js";
 import { privateCovariatesCard } from "./privacy.js";
 import { reportCard } from "./report.js";
+import { rulesCard } from "./rules.js";
 
 const PRIVACY = { none: "no guarantee", covariates_only: "covariates only", full: "full" };
 const link = (ref, text = ref) => el("a", { href: modelLink(ref) }, text);
@@ -34,6 +35,7 @@ function facts({ study, lineage, privacy }) {
     ["Treatment starts", study.treatment_starts?.toString()],
     ["Cluster", study.cluster],
     ["Covariates", abridged(study.covariates, 4)],
+    ["Other columns", study.others === "all" ? "all" : abridged(study.others ?? [], 4)],
     ["Subjects fitted", figure(lineage.subjects_used)],
     ["Derived from", lineage.parent && (lineage.imported ? lineage.parent : link(lineage.parent))],
     ["Privacy", PRIVACY[privacy.scope]],
@@ -58,8 +60,24 @@ function armsOf({ treatments, reference }, margins) {
   return new Map(known.map((name) => [name, levels(name)]));
 }
 
+const hasOutcome = ({ outcomes, event }) => outcomes.length > 0 || Boolean(event);
+
+/** With no margins to list the arms, a cohort shows them. */
+async function sampledArms({ ref, study }, signal) {
+  const columns = study.treatments.filter((name) => Object.hasOwn(study.reference, name));
+  if (!columns.length) return new Map();
+  const json = { n: 2000, seed: 0, columns, format: "ndjson" };
+  const text = await (await request(modelPath(ref, "/samples"), { json, signal })).text();
+  const rows = text.trim().split("\n").map((line) => JSON.parse(line));
+  const levels = (name) => new Set([study.reference[name], ...rows.map((row) => row[name])]);
+  return new Map(columns.map((name) => [name, [...levels(name)].filter((arm) => arm != null)]));
+}
+
 async function describe(version, signal) {
   const { ref, study } = version;
+  if (!hasOutcome(study)) {
+    return { ...version, arms: await sampledArms(version, signal).catch(() => new Map()) };
+  }
   const asked = call(modelPath(ref, "/margins"), { json: {}, signal });
   const { margins = [], failure } = await asked.catch((error) => ({ failure: error }));
   const outcomes = [...new Set([...(study.event ? [study.event.status] : []), ...study.outcomes])];
@@ -80,11 +98,12 @@ export function modelPage(wanted, signal) {
     );
     // Margins can be slow, and neither the report nor a cohort needs to wait for them.
     const described = describe({ ...version, ref }, signal);
-    const waiting = ["Effects", "Set an effect", "Power"].map((name) =>
-      card(name, hint("Computing…")),
-    );
+    const waiting = hasOutcome(version.study)
+      ? ["Effects", "Set an effect", "Power"].map((name) => card(name, hint("Computing…")))
+      : [card("Effects", hint("This version has no outcome. For effects, fit it with one."))];
     const reading = stack(
       waiting[0],
+      rulesCard(version),
       reportCard({ ...version, ref }, signal),
       privateCovariatesCard({ ...version, ref }),
     );
@@ -92,6 +111,7 @@ export function modelPage(wanted, signal) {
     page.append(el("div", { class: "split" }, reading, using));
     feedback.say("");
     const model = await described;
+    if (!hasOutcome(version.study)) return;
     [effectsCard, deriveCard, powerCard].forEach((make, k) => waiting[k].replaceWith(make(model)));
   });
   return page;

@@ -50,13 +50,18 @@ export class Questions {
     return { name, choice, node: field(`Reference level of ${name}`, choice) };
   };
 
-  // No status is chosen for the user: 0 is the event in some files, and censoring in others.
+  // Only a suggestion chooses a status for the user: 0 is the event in some files, and censoring in others.
   #statuses = (column) => {
     const levels = levelsOf(column);
     const preset = this.preset.event?.status === column.name ? this.preset.event.value : undefined;
-    const choice = levels ? select([["", "choose…"], ...levels], preset) : el("input");
+    const choice = levels
+      ? select([["", "choose…"], ...levels], preset)
+      : el("input", { value: preset });
     const others = levels?.length > 2 ? levels : [];
-    const boxes = others.map((level) => el("input", { type: "checkbox", value: `${level}` }));
+    const boxes = others.map((level) => {
+      const checked = preset !== undefined && this.preset.event.competing?.includes(level);
+      return el("input", { type: "checkbox", value: `${level}`, checked });
+    });
     const nodes = [field(`Value of ${column.name} that means the event`, choice)];
     if (boxes.length) {
       const legend = el("legend", {}, "Competing events (the rest is censoring)");

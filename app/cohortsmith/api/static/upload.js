@@ -37,7 +37,7 @@ export function uploadCard(show) {
   async function send(body, query, study) {
     show();
     const dataset = await call(`/v1/datasets?${new URLSearchParams(query)}`, { body });
-    show(dataset, study);
+    await show(dataset, study);
     return `Read ${dataset.name}.`;
   }
 
@@ -80,7 +80,9 @@ export function uploadCard(show) {
     const choice = select(
       datasets.map(({ name, created_at }, k) => [k, `${name} (${created_at.slice(0, 10)})`]),
     );
-    const use = button("Use it", () => show(datasets[choice.value]));
+    const use = button("Use it", () =>
+      feedback.during("Suggesting a study…", () => show(datasets[choice.value])),
+    );
     earlier.replaceChildren(
       datasets.length ? row(field("Dataset", choice), use) : hint("There are none."),
     );

@@ -1,0 +1,1 @@
+"""Suggests a study from a table's names, labels, dates and CDISC conventions."""

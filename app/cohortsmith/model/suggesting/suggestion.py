@@ -1,0 +1,126 @@
+"""Suggests a whole study, and withdraws each choice that a fit would refuse."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cohortsmith.errors import Fault, Faults, InvalidError, suggestion
+from cohortsmith.model.study.preparation import MOST_FEATURES, prepare_study
+from cohortsmith.model.study.selection import Loader
+from cohortsmith.model.suggesting.covariates import suggest_covariates, suggest_types
+from cohortsmith.model.suggesting.draft import Draft
+from cohortsmith.model.suggesting.endpoints import suggest_endpoints
+from cohortsmith.model.suggesting.rows import (
+    suggest_subject,
+    suggest_treatment_start,
+    suggest_visit,
+    suggest_where,
+)
+from cohortsmith.model.suggesting.treatment import suggest_cluster, suggest_treatment
+from cohortsmith.settings import Settings
+from cohortsmith.spec.study import Study, Training
+from cohortsmith.spec.suggestions import Reason
+from cohortsmith.tables.columns import Column
+
+# A study means the same trial without these. Without its rows or its treatment, it would not.
+_OPTIONAL = ("covariates", "outcomes", "event", "cluster", "treatment_starts")
+
+
+def suggest_study(
+    settled: Mapping[str, Any], columns: Sequence[Column], load: Loader, settings: Settings
+) -> tuple[dict[str, Any], list[Reason]]:
+    """A study that `prepare_study` accepts, and why. Raises where it cannot tell."""
+    table = load([column.name for column in columns])
+    draft = Draft({column.name: column for column in columns}, table, dict(settled))
+    _check_names(draft)
+    suggest_where(draft)
+    suggest_subject(draft)
+    suggest_treatment(draft)
+    suggest_visit(draft)
+    suggest_treatment_start(draft)
+    suggest_endpoints(draft)
+    suggest_cluster(draft)
+    suggest_types(draft)
+    suggest_covariates(draft)
+    if "others" not in settled:
+        detail = "Every other column comes back too, with no causal role."
+        draft.choose("others", "all", [], detail)
+    while True:
+        _forget_unused_types(draft)
+        study = Study.model_validate(draft.study)
+        try:
+            prepare_study(
+                study,
+                Training(),
+                columns,
+                lambda names: table[list(names)],
+                settings,
+                finds_rules=False,
+            )
+            break
+        except InvalidError as error:
+            if not any(_withdraw(draft, study, fault) for fault in error.errors):
+                raise
+    if not study.outcomes and study.event is None:
+        detail = (
+            "No outcome is named, since none is evident. Cohorts hold every column; for margins "
+            "and effects, settle `outcomes` or `event`."
+        )
+        draft.explain("outcomes", [], detail, needs_review=True)
+    order = list(Study.model_fields)
+    reasons = sorted(draft.reasons, key=lambda reason: order.index(reason.field))
+    return {key: draft.study[key] for key in order if key in draft.study}, reasons
+
+
+def _check_names(draft: Draft) -> None:
+    faults = Faults("invalid_study")
+    for key, value in draft.settled.items():
+        for name in sorted(Draft({}, draft.rows, {key: value}).named() - draft.columns.keys()):
+            message = f"The dataset has no column {name!r}. {suggestion(name, draft.columns)}"
+            faults.add(["body", "study", key], message)
+    faults.raise_any()
+
+
+def _forget_unused_types(draft: Draft) -> None:
+    if "types" in draft.chosen and draft.study["others"] != "all":
+        named = draft.named()
+        draft.chosen["types"] = {n: t for n, t in draft.chosen["types"].items() if n in named}
+
+
+def _withdraw(draft: Draft, study: Study, fault: Fault) -> bool:
+    """Whether the fault lay in a choice that could be taken back."""
+    key, *place = fault.loc[2:] or [None]
+    if key not in draft.chosen or key in draft.settled:
+        return False
+    if key == "others":
+        return not place and _narrow_others(draft, fault)
+    if key not in _OPTIONAL or not draft.chosen[key]:
+        return False
+    if isinstance(chosen := draft.chosen[key], list):
+        names = [getattr(study, key)[place[0]] if place else chosen[-1]]
+        draft.chosen[key] = [name for name in chosen if name not in names]
+    else:
+        names = [name for r in draft.reasons if r.field == key for name in r.columns]
+        del draft.chosen[key]
+    for reason in (reason for reason in draft.reasons if reason.field == key):
+        reason.columns = [name for name in reason.columns if name not in names]
+    draft.reasons = [reason for reason in draft.reasons if reason.field != key or reason.columns]
+    detail = f"Left out of `{key}`, where a fit would refuse it. {fault.msg}"
+    draft.explain("others", names, detail)
+    return True
+
+
+def _narrow_others(draft: Draft, fault: Fault) -> bool:
+    if draft.chosen["others"] != "all":
+        return False
+    named, left, kept = draft.named(), MOST_FEATURES, []
+    for name, column in draft.columns.items():
+        is_quantity = column.type in ("continuous", "date") and draft.count_values(name) > 2
+        width = 1 if is_quantity else len(column.levels or [0, 1])
+        if name not in named and width <= left:
+            kept.append(name)
+            left -= width
+    draft.reasons = [r for r in draft.reasons if r.field != "others" or r.columns]
+    draft.chosen["others"] = kept
+    detail = f"Only the first {len(kept):,} of the other columns come back. {fault.msg}"
+    draft.explain("others", [], detail, needs_review=True)
+    return True
