@@ -60,6 +60,15 @@ def test_an_effect_through_a_later_covariate_has_the_variance_of_the_plain_compa
     assert half_width(effect) == pytest.approx((high - low) / 2, rel=0.1)
 
 
+def test_a_count_whose_high_levels_come_late_does_not_widen_the_interval():
+    rows, study = small_trials.simulate("repeated", 200, seed=0, complete=True)
+    steps = np.random.default_rng(0).integers(3, size=len(rows))
+    rows["count"] = rows.assign(step=steps).groupby("id").step.cumsum()
+    counted = study.model_copy(update={"covariates": [*study.covariates, "count"]})
+    ours = fitted_effect(fit(rows, counted, max_steps=40), counted)
+    assert 0.8 < ours.half_width / usual_effect(rows, study).half_width < 1.25
+
+
 def test_a_risk_has_greenwoods_variance_early_and_late():
     random = np.random.default_rng(0)
     time, lost = np.ceil(random.exponential([[100], [300]], (2, 500)))

@@ -27,6 +27,8 @@ from cohortsmith.frengression.simulation.walk import Walk
 from cohortsmith.frengression.survival.hazards import incidence
 
 SUBJECTS = 192 * MEMBERS  # adds about 1% of noise to a standard error
+# A level that nobody reaches at a visit leaves only the ridge's residue, whose slope means nothing.
+_LEAST_NOISE = 0.02
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class _SensitivityWalk(Walk):
         for k in due:
             present, noise = covariate_noise(design.covariates[k], values[:, k], terms)
             for feature, own in enumerate(noise.T):
+                if own.std() < _LEAST_NOISE:
+                    continue
                 columns = self._columns(("covariates", stage, k), feature)
                 self._draws.append(_Draw(own, columns, self._mean(present, terms, columns)))
         return values
@@ -125,7 +129,8 @@ class _SensitivityWalk(Walk):
                 mean, slope = (each.flatten() for each in mean_and_slope(law))
                 columns = self._columns(("outcomes", min(visit, 1), k))
                 gradient[0, columns] = slopes = self._mean(slope, terms, columns)
-                self._draws.append(_Draw(values[:, k] - mean, columns, slopes))
+                if values[:, k].std() > 0:  # as with a level that nobody reaches
+                    self._draws.append(_Draw(values[:, k] - mean, columns, slopes))
                 shares = self._at_risk / self._at_risk.sum()
                 centred[0] = (mean - shares @ mean) * shares * SUBJECTS
                 # The mean is among survivors, so it moves with the hazards that chose them.
