@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from bench import local
 from bench.service import print_table
 from cohortsmith.benchmarks.one_visit import OneVisit
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 from cohortsmith.spec.study import Study
 
 RUNS = 6

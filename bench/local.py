@@ -14,7 +14,7 @@ from cohortsmith.frengression import runtime
 from cohortsmith.model.fitted import FittedModel, Population
 from cohortsmith.model.fitting import fit_model
 from cohortsmith.model.sampling.cohort import Cohort
-from cohortsmith.model.study.preparation import prepare_study
+from cohortsmith.model.study.preparation import PreparedStudy, prepare_study
 from cohortsmith.settings import Settings
 from cohortsmith.spec.queries import EffectsRequest, MarginsRequest, SampleRequest
 from cohortsmith.spec.results import Effect, Margin
@@ -34,13 +34,17 @@ def sample(source: Scenario | Population, seed: int, **request: Any) -> pl.DataF
     return pl.DataFrame(pa.Table.from_batches(batches))
 
 
+def prepare(rows: pl.DataFrame, study: Study, **training: Any) -> PreparedStudy:
+    settings = Settings()
+    columns = describe_table(Table(rows, Source(format="parquet")), settings.max_levels)
+    return prepare_study(study, Training(**training), columns, rows.select, settings)
+
+
 def fit(rows: pl.DataFrame, study: Study, seed: int, **training: Any) -> FittedModel:
     """As a worker does it, on one thread."""
     runtime.configure(threads=1)
     torch.set_flush_denormal(True)
-    settings, options = Settings(), Training(**training)
-    columns = describe_table(Table(rows, Source(format="parquet")), settings.max_levels)
-    prepared = prepare_study(study, options, columns, rows.select, settings)
+    prepared, options = prepare(rows, study, **training), Training(**training)
     return fit_model(
         prepared, options, seed=seed, device=torch.device("cpu"), report=lambda stage, done: None
     )[0]

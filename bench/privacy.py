@@ -14,8 +14,8 @@ from bench import local, private_studies
 from bench.mode import Mode
 from bench.private_studies import Case
 from bench.service import print_table
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Numbers
 from cohortsmith.spec.privacy import DEFAULT_GENERATOR, Generator
 
 RUNS, QUICK_RUNS = 4, 1

@@ -9,8 +9,8 @@ import polars as pl
 
 from bench import local
 from cohortsmith.frengression import runtime
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Numbers
 from cohortsmith.model.private.declaration import declare_study
 from cohortsmith.model.private.fitting import fit_private_model
 from cohortsmith.privacy.mechanisms import Mechanisms

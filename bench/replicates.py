@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 from bench import local
 from cohortsmith.benchmarks.scenario import Scenario
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 HEADER = ["bias", "RMSE", "95% intervals that cover", "mean half-width", "width, of that needed"]
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from bench import local
 from bench.service import print_table
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 from cohortsmith.spec.study import Study
 
 RUNS = 6

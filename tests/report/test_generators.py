@@ -6,7 +6,8 @@ from lifelines import AalenJohansenFitter
 
 from cohortsmith.analysis.report.comparison import compare
 from cohortsmith.analysis.report.subjects import Subjects
-from cohortsmith.model.layout import CohortField, CohortLayout, EventLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout, EventLayout
 
 NAMES = {"a": "covariate", "b": "covariate", "x": "treatment", "y": "outcome"}
 ARMS = {"type": "binary", "levels": [0, 1], "codes": [0, 1]}

@@ -8,8 +8,9 @@ from typing import TypeVar
 from cohortsmith.analysis.integration import Integrator, Results, Wanted
 from cohortsmith.analysis.support import weak_support
 from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.fitting import privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.sampling.regime import Regime

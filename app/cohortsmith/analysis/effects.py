@@ -19,8 +19,9 @@ from cohortsmith.analysis.risk import hazard_ratio
 from cohortsmith.analysis.statistics import Statistic
 from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate
 from cohortsmith.errors import Faults, InvalidError, Notice
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.eligibility import Eligibility
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.queries import EffectsRequest, Intervention

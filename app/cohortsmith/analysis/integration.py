@@ -22,8 +22,8 @@ from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.noise import MemberNoise, SobolNoise
 from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import CumulativeHazard, DrawnEvent, incidence
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Numbers
 from cohortsmith.model.sampling.eligibility import Eligibility, regroup
 from cohortsmith.model.sampling.regime import Regime
 

@@ -16,8 +16,9 @@ from cohortsmith.analysis.common import (
 from cohortsmith.analysis.integration import Integrator, Results
 from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate
 from cohortsmith.errors import Faults, Notice
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.eligibility import Eligibility
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.base import Level, level_text

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cohortsmith.analysis.statistics import Statistic
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 _EFRON_NODES = (np.arange(8) + 0.5) / 8  # the midpoint rule over a tie's order
 _NUDGE = 1e-4  # a finite difference, in standard errors

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, owens_t
 
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 _DENSITY_REACH = 0.03  # of probability: the draws are many, so a narrow window is steady
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, stdtrit
 from cohortsmith.analysis.integration import REPLICATES, Integrator
 from cohortsmith.analysis.statistics import Statistic
 from cohortsmith.frengression.debiasing import folds
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from cohortsmith.frengression.simulation.course import (
     run,
 )
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.layout import CohortField, CohortLayout, Role
+from cohortsmith.model.field import CohortField, Role
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.tensors import plan_of
 from cohortsmith.spec.base import Level, Request
 from cohortsmith.spec.results import Effect

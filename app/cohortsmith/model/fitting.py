@@ -15,8 +15,8 @@ from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.simulation.course import natural
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.deriving.margins import margin_targets
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField
 from cohortsmith.model.others.fitting import fit_others
 from cohortsmith.model.overlap import overlap_warnings
 from cohortsmith.model.robust.weighting import robust_means

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.simulation.course import Course
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.tables.evaluation import TIME, Compiled, compile_expression, split_lag
 
 

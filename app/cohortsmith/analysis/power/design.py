@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from cohortsmith.analysis.common import Entry, chosen_entries
 from cohortsmith.analysis.report.subjects import before_treatment
 from cohortsmith.errors import Faults, InvalidError, RefusalError, listing, suggestion
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.eligibility import Eligibility
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.spec.power import PowerRequest, Test

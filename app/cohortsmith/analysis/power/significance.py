@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 _NEWTON_STEPS = 30
 _CONVERGED = 1e-6

@@ -17,8 +17,8 @@ from cohortsmith.analysis.report.subjects import (
     sampled_blocks,
 )
 from cohortsmith.errors import Notice
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import Numbers
 from cohortsmith.spec.power import PowerPoint, PowerResult
 from cohortsmith.spec.queries import Intervention, SampleRequest
 

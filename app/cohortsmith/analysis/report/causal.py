@@ -12,8 +12,9 @@ from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.schema import CalibrationPoint, Contrast, DoseResponse, Score
 from cohortsmith.analysis.report.subjects import Subjects, sampled_subjects
 from cohortsmith.errors import Notice
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.queries import EffectsRequest, Intervention, MarginsRequest, SampleRequest
 from cohortsmith.spec.results import Effect, Margin

@@ -16,7 +16,8 @@ from cohortsmith.analysis.report.likeness import HALVES
 from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.schema import Curve, Overlap, Score, Source
 from cohortsmith.analysis.report.subjects import Subjects, before_treatment
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.overlap import MOST_RARELY_TREATED, RARE
 
 _FOLDS = 5

@@ -14,7 +14,8 @@ from cohortsmith.analysis.report.schema import Score
 from cohortsmith.analysis.report.subjects import Real, Subjects, modelled
 from cohortsmith.frengression.data.plan import ATTENDED
 from cohortsmith.frengression.data.training_data import TrainingData
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.cells import read_cells
 from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.private.fields import Declared

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 _STEPS = 25  # damped, so a rare level may take many
 _CONVERGED = 1e-6  # in the linear predictor

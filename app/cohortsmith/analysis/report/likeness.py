@@ -13,7 +13,8 @@ from cohortsmith.analysis.report import measures
 from cohortsmith.analysis.report.measures import Feature
 from cohortsmith.analysis.report.schema import Score
 from cohortsmith.analysis.report.subjects import Subjects
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 
 HALVES = "One random half of the real subjects against the other."
 _SPLITS = 20

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from cohortsmith.analysis.report.subjects import Subjects, design_matrix, modelled
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.base import level_text
 
 # No figure describes fewer subjects than this.

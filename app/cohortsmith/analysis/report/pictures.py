@@ -10,7 +10,8 @@ from cohortsmith.analysis.report import measures
 from cohortsmith.analysis.report.measures import FEWEST, listed
 from cohortsmith.analysis.report.schema import Correlations, Curve, Curves, Distribution, Source
 from cohortsmith.analysis.report.subjects import Subjects, modelled
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.base import level_text
 
 # The real subjects come first, if there are any.

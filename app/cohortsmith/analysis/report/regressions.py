@@ -22,8 +22,9 @@ from cohortsmith.analysis.report.schema import (
 from cohortsmith.analysis.report.subjects import Subjects, before_treatment
 from cohortsmith.errors import RefusalError
 from cohortsmith.frengression.numerics.screening import independent_terms
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.base import level_text
 
 _FOR_EACH_TERM = 10  # subjects or events; the usual rule for a stable regression

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.fitted import Population
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.model.study.clusters import cluster_numbers
 from cohortsmith.model.study.entry import entry_times

@@ -13,8 +13,9 @@ from cohortsmith.frengression.simulation.course import Course
 from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import UNSCALED, CumulativeHazard, Events
 from cohortsmith.model.deriving.families import distribution, range_of
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.formulas import Formula, column_at, named
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.derive import Family, FullMargin
 from cohortsmith.tables.evaluation import TIME, split_lag
 

@@ -12,7 +12,8 @@ from cohortsmith.frengression.simulation.course import Course
 from cohortsmith.frengression.survival.hazards import CumulativeHazard, Events
 from cohortsmith.model.deriving.families import COUNTS
 from cohortsmith.model.deriving.full_margins import full_margin
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.derive import Changes, FullMargin, RelativeMargin
 from cohortsmith.tables.levels import find_level
 

@@ -14,9 +14,10 @@ from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import fit_baseline
 from cohortsmith.model.deriving.population_visits import completed, measurements_in, with_fields
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import note_listed_values
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.deriving import in_population
 from cohortsmith.model.rules.gaps import choose_anchors
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader

@@ -6,7 +6,8 @@ import torch
 
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.schedule import nearest_visit
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.variable import Kind, Variable, features
 from cohortsmith.frengression.past.chain import Chain
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.rules.columns import Positions
 
 # A column, and which of a subject's values: that "now", "before" now, the "first" or the "last".

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.others.chains import Courses, OtherChain
 from cohortsmith.model.rules.columns import Rank
 from cohortsmith.model.rules.hooks import ChainKeeper, Known, ModelRules, at_visit, known_at

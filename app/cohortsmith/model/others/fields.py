@@ -3,7 +3,7 @@
 import polars as pl
 
 from cohortsmith.errors import Notice, RefusalError
-from cohortsmith.model.layout import CohortField
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.study.fields import ColumnOptions, resolve_field
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.rules.columns import FEWEST_SHARING

@@ -10,7 +10,7 @@ import unicodedata
 import numpy as np
 import polars as pl
 
-from cohortsmith.model.layout import CohortField, Numbers
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.private.fields import Declared
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.columns import exact_numbers

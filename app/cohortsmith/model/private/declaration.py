@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cohortsmith.errors import Faults, RefusalError, suggestion
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.private.fields import Declared, declare, lacking
 from cohortsmith.model.private.timing import (
     Periods,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cohortsmith.errors import RefusalError, listing
 from cohortsmith.frengression.data.grid import UNROUNDED, Grid
-from cohortsmith.model.layout import CohortField, Role
+from cohortsmith.model.field import CohortField, Role
 from cohortsmith.model.study.fields import ColumnOptions, has_reference
 from cohortsmith.spec.base import ColumnType, Level, level_text
 from cohortsmith.spec.privacy import LEVELLED, Domain

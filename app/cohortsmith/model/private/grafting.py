@@ -13,8 +13,9 @@ from cohortsmith.errors import Faults, RefusalError, listing
 from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.past.chain import Chain
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import PrivatePast
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.base import Level
 from cohortsmith.tables.levels import find_level
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData, attendance_states
 from cohortsmith.frengression.survival.hazards import to_ticks
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.private.cells import clamped, read_cells
 from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.study.schedule import is_well_past, nearest_visit

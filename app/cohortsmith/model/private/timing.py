@@ -9,7 +9,8 @@ from torch import Tensor
 from cohortsmith.errors import RefusalError
 from cohortsmith.frengression.data.grid import Grid, find_grid
 from cohortsmith.frengression.survival.hazards import period_bounds, to_ticks
-from cohortsmith.model.layout import CohortField, EventLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import EventLayout
 from cohortsmith.model.private.fields import Declared, typed_levels
 from cohortsmith.model.study.follow_up import status_field, unused_status
 from cohortsmith.model.study.tensors import finest_decimals

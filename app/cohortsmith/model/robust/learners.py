@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 
 Positions = NDArray[np.intp]
 Predictor = Callable[[Positions], Numbers]

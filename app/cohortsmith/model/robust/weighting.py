@@ -10,7 +10,8 @@ import torch
 
 from cohortsmith.frengression.data.training_data import TrainingData
 from cohortsmith.frengression.data.variable import SOFT_LIMIT
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.robust.means import ArmMeans
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ import polars as pl
 import torch
 
 from cohortsmith.frengression.data.grid import find_grid
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.stored import Facts
 from cohortsmith.rules.columns import SECONDS_A_DAY, Positions, RuleColumn, Sort, number_of
 from cohortsmith.rules.rows import Rows

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cohortsmith.errors import Faults, Notice
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Coding
 from cohortsmith.model.rules.planning import planned
 from cohortsmith.model.rules.stored import RuleSet

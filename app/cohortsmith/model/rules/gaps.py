@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cohortsmith.frengression.data.grid import UNROUNDED, Anchors, Grid
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Coding
 from cohortsmith.rules.plan import is_whole
 

@@ -12,7 +12,8 @@ from cohortsmith.frengression.data.plan import Step
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.past.keeping import Redraw, SoFar
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Coding, Rank, ranks, rule_columns
 from cohortsmith.model.rules.planning import only_records, step_of
 from cohortsmith.model.rules.stored import Facts

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.simulation.noise import Noise
-from cohortsmith.model.layout import Numbers
+from cohortsmith.model.field import Numbers
 from cohortsmith.model.rules.columns import Rank
 from cohortsmith.model.rules.hooks import Known, ModelRules
 from cohortsmith.model.rules.planning import asks_presence

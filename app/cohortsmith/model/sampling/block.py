@@ -12,9 +12,9 @@ from torch import Tensor
 from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.course import Course, Extra, Recorded
 from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.fitted import FittedModel, Population
 from cohortsmith.model.formulas import course_values
-from cohortsmith.model.layout import CohortField, Numbers
 from cohortsmith.model.others.chains import Courses
 from cohortsmith.model.others.drawing import draw_others
 from cohortsmith.model.rules.recording import recorded_outcomes

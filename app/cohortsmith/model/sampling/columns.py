@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cohortsmith.model.layout import CohortField
+from cohortsmith.model.field import CohortField
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.attributes import Attributes
 from cohortsmith.tables.writing.contents import OutputColumn, Scale

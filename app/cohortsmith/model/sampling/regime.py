@@ -8,8 +8,9 @@ from torch import Tensor
 
 from cohortsmith.errors import Faults, InvalidError, Location, RefusalError, suggestion
 from cohortsmith.frengression.simulation.course import Course
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.formulas import Formula, named
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.spec.queries import Intervention, Rule, Setting
 
 

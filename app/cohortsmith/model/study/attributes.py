@@ -1,6 +1,6 @@
 """Which of a column's labels and formats a model keeps."""
 
-from cohortsmith.model.layout import CohortField
+from cohortsmith.model.field import CohortField
 from cohortsmith.tables.attributes import DATES_AS_TEXT, Attributes
 from cohortsmith.tables.columns import Column
 

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 from scipy.special import fdtrc
 
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.panel import Panel
 
 _BY_CHANCE = 0.001  # of randomised trials, at most, are asked for a choice that they do not need

@@ -7,7 +7,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cohortsmith.errors import Faults, Notice, RefusalError, listing
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.selection import Loader
 from cohortsmith.tables.columns import Column

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from cohortsmith.errors import Notice
-from cohortsmith.model.layout import CohortLayout, Crossover, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout, Crossover
 from cohortsmith.model.study.panel import Panel
 
 _DEVIATING = 0.1  # of subjects may depart from their planned sequence

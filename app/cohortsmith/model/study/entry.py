@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cohortsmith.errors import Notice, RefusalError
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.follow_up import EventRows, require_times
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.tables.columns import Column

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Notice, RefusalError, listing
-from cohortsmith.model.layout import CohortField, Role
+from cohortsmith.model.field import CohortField, Role
 from cohortsmith.spec.base import ColumnType, Level
 from cohortsmith.spec.privacy import LEVELLED
 from cohortsmith.spec.study import Study

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults, Location, Notice, RefusalError, listing
-from cohortsmith.model.layout import CohortField, EventLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import EventLayout
 from cohortsmith.model.study.panel import Flags, Panel
 from cohortsmith.spec.base import ColumnType, Level, level_text
 from cohortsmith.spec.study import Event

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cohortsmith.errors import Faults, Notice, RefusalError, listing
-from cohortsmith.model.layout import CohortField, Numbers
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.study.schedule import (
     choose_schedule,
     is_well_past,

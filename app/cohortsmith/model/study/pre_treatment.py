@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults
-from cohortsmith.model.layout import CohortField, CohortLayout, Measurement, PreTreatment
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout, Measurement, PreTreatment
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.spec.base import level_text
 

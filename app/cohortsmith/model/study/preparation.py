@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cohortsmith.errors import Faults, Notice, listing
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.others.fields import resolve_other
 from cohortsmith.model.rules.columns import facts_of
 from cohortsmith.model.rules.stored import RuleSet

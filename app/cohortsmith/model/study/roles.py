@@ -1,7 +1,7 @@
 """Checks the names in a study, and gives each named column its role."""
 
 from cohortsmith.errors import Faults, suggestion
-from cohortsmith.model.layout import Role
+from cohortsmith.model.field import Role
 from cohortsmith.spec.study import Study
 from cohortsmith.tables.columns import Column
 

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cohortsmith.errors import Notice, RefusalError
-from cohortsmith.model.layout import CohortField, Numbers
+from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.study.fields import ordered_levels
 from cohortsmith.spec.base import Level
 from cohortsmith.tables.columns import Column, sorted_levels

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from cohortsmith.errors import Faults, Notice, RefusalError
-from cohortsmith.model.layout import CohortField, EventLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import EventLayout
 from cohortsmith.model.study.entry import enter_at_first_rows, read_entry
 from cohortsmith.model.study.flags import with_flags_filled
 from cohortsmith.model.study.follow_up import cut_at_times, end_at_visits, read_events

@@ -14,7 +14,8 @@ from cohortsmith.frengression.data.training_data import FollowUp, TrainingData, 
 from cohortsmith.frengression.data.variable import Kind
 from cohortsmith.frengression.survival.fit import choose_bounds
 from cohortsmith.frengression.survival.hazards import period_bounds, to_ticks
-from cohortsmith.model.layout import CohortField, CohortLayout
+from cohortsmith.model.field import CohortField
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.clusters import cluster_numbers
 from cohortsmith.model.study.entry import entry_times
 from cohortsmith.model.study.panel import Panel

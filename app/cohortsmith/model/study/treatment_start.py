@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cohortsmith.errors import Faults, Notice, RefusalError, listing
-from cohortsmith.model.layout import CohortField, CohortLayout, Numbers
+from cohortsmith.model.field import CohortField, Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.balance import differing_columns
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.pre_treatment import FEWEST_AT_A_VISIT, with_pre_treatment

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 
 from cohortsmith.errors import Notice
-from cohortsmith.model.layout import CohortLayout, Numbers
+from cohortsmith.model.field import Numbers
+from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.study.panel import Flags, Panel
 
 _FEW_EVENTS = 5  # the usual limit of the normal approximation

@@ -15,6 +15,7 @@ from cohortsmith.rules.columns import Flags, Numbers, Positions
 Confirm = Callable[[list[int]], int | None]
 
 _MOST_UNEXPLAINED = 0.05  # of the variance: rounding to a coarse scale leaves this much
+_LEAST_HELP = 0.5  # a squared partial correlation, which chance seldom reaches
 _SPARE_ROWS = 10
 _FEWEST_ROWS = 12
 _SAMPLE_ROWS, _SAMPLES = 80, 3  # small samples, so that one is free of typing errors
@@ -93,10 +94,11 @@ def _search(
     while len(basis) > 2:
         gram = correlations[np.ix_(basis, basis)]
         factor = cholesky(gram + _RIDGE * len(basis) * np.eye(len(basis)), lower=True)
-        left = np.diag(factor) ** 2 * rows / (rows - np.arange(len(basis)) - 1)
+        inverse = solve_triangular(factor, np.eye(len(basis)), lower=True)
+        left = _unexplained(inverse) * rows / (rows - np.arange(len(basis)) - 1)
         for last in np.flatnonzero((left < _MOST_UNEXPLAINED) & (basis > done)).tolist():
             done = basis[last]
-            support = basis[_pruned(gram, factor, last, rows)] if is_own[done] else basis[:0]
+            support = basis[_pruned(gram, inverse, last, rows)] if is_own[done] else basis[:0]
             found = attempt(columns[support].tolist())
             if found or left[last] < 1e3 * _RIDGE * len(basis):
                 # A dependent column would make every later fit ambiguous.
@@ -107,10 +109,19 @@ def _search(
             return
 
 
-def _pruned(gram: Numbers, factor: Numbers, last: int, rows: int) -> Positions:
+def _unexplained(inverse: Numbers) -> Numbers:
+    """For each column, the least variance left in it, or in an earlier one that it helps to fit.
+
+    `inverse` is that of the Cholesky factor. A lesser input may come last, as a visit's date does
+    after an age and a date of birth, and the result's rounding then hides much of it.
+    """
+    precisions = np.cumsum(gains := inverse**2, 0)
+    return np.asarray(1 / np.where(gains > _LEAST_HELP * precisions, precisions, 1).max(1))
+
+
+def _pruned(gram: Numbers, inverse: Numbers, last: int, rows: int) -> Positions:
     """The columns before `last` that its regression needs, and then itself."""
-    inverse = solve_triangular(factor[:last, :last], np.eye(last), lower=True)
-    precision, kept = inverse.T @ inverse, np.arange(last)
+    precision, kept = inverse[:last, :last].T @ inverse[:last, :last], np.arange(last)
     while len(kept):
         slopes = precision @ gram[kept, last]
         noise = max(1 - slopes @ gram[kept, last], 1e-9) / (rows - len(kept) - 1)
