@@ -94,7 +94,8 @@ def test_accept_chooses_a_format_and_the_file_has_a_name(api, labelled):
     path = f"/v1/models/{labelled}/samples?n=5&seed=0&columns=cholesterol"
     response = api.get(path, headers={"Accept": "application/x-sas-xport"})
     assert list(READERS["xpt"](response.content)) == ["choleste"]
-    assert response.headers["content-disposition"] == 'attachment; filename="labelled-1.xpt"'
+    name = labelled.replace("@", "-")
+    assert response.headers["content-disposition"] == f'attachment; filename="{name}.xpt"'
     assert response.headers["x-warnings"] == "renamed_columns"
 
 
