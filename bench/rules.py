@@ -42,7 +42,11 @@ def _table(width: int) -> pl.DataFrame:
     x = random.integers(2, size=_SUBJECTS)
     design = pd.DataFrame({"x": x, "y": (x + random.normal(size=_SUBJECTS)).round(2)})
     rest = unrelated_table(random, _SUBJECTS, width - len(planted) - 2)
-    return pl.from_pandas(design.join(rest).assign(**planted))
+    return pl.from_pandas(design.join([rest, pd.DataFrame(planted)]))
+
+
+def _add_fit(models: list[FittedModel], rows: pl.DataFrame, study: Study) -> None:
+    models.append(local.fit(rows, study, 0))
 
 
 def _stream(model: FittedModel, n: int) -> None:
@@ -55,16 +59,14 @@ def _cells(runs: int) -> Iterator[list[object]]:
         rows = _table(width)
         ruled = Study(treatments=["x"], outcomes=["y"], covariates=rows.columns[2:])
         studies = (ruled.model_copy(update={"rules": RuleOptions(find=False)}), ruled)
-        models, n = [local.fit(rows, study, 0) for study in studies], _CELLS // width
+        models, n = list[FittedModel](), _CELLS // width
+        fit, _ = (timed(partial(_add_fit, models, rows, study)).processor for study in studies)
         works = [
-            partial(local.fit, rows, studies[0], 0),
             *(partial(local.prepare, rows, study) for study in studies),
             *(partial(_stream, model, n) for model in models),
         ]
         turns = [[timed(work) for work in works] for _ in range(runs)]
-        fit, plain, searched, free, kept = (
-            median(each).processor for each in zip(*turns, strict=True)
-        )
+        plain, searched, free, kept = (median(each).processor for each in zip(*turns, strict=True))
         yield [
             width,
             sum(rule.kept for rule in models[1].layout.rules.rules),
