@@ -1,6 +1,6 @@
 """What it costs to find rules and to keep them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -28,8 +28,8 @@ HEADER = [
     "with rules",
     "time of a stream, of that without",
 ]
-_SUBJECTS = 2000
-_CELLS = 4_000_000  # in each stream
+_SUBJECTS = 1000
+_STREAMED = {20: 131_072, 200: 8192}  # subjects, by columns: whole blocks
 
 
 def _table(width: int) -> pl.DataFrame:
@@ -55,13 +55,13 @@ def _stream(model: FittedModel, n: int) -> None:
 
 
 def _cells(runs: int) -> Iterator[list[object]]:
-    for width in (20, 200):
+    for width, n in _STREAMED.items():
         rows = _table(width)
         ruled = Study(treatments=["x"], outcomes=["y"], covariates=rows.columns[2:])
         studies = (ruled.model_copy(update={"rules": RuleOptions(find=False)}), ruled)
-        models, n = list[FittedModel](), _CELLS // width
+        models = list[FittedModel]()
         fit, _ = (timed(partial(_add_fit, models, rows, study)).processor for study in studies)
-        works = [
+        works: list[Callable[[], object]] = [
             *(partial(local.prepare, rows, study) for study in studies),
             *(partial(_stream, model, n) for model in models),
         ]

@@ -60,6 +60,7 @@ def test_an_effect_through_a_later_covariate_has_the_variance_of_the_plain_compa
     assert half_width(effect) == pytest.approx((high - low) / 2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_count_whose_high_levels_come_late_does_not_widen_the_interval():
     rows, study = small_trials.simulate("repeated", 200, seed=0, complete=True)
     steps = np.random.default_rng(0).integers(3, size=len(rows))

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import numpy as np
 import pandas as pd
 
-from tests.support import courses, studies
+from tests.support import courses, ruled, studies
 from tests.support.deriving import derive
 from tests.support.private import between, design, levels
 from tests.support.server import body
@@ -175,6 +175,11 @@ def _ordinary_fits():
         "where": "z > -2",
     }
     yield "typed", rows.to_parquet(), study, replace(X, at={"grade": 2}), brief
+
+    asked = Questions({"arm": "drug"}, {"arm": "placebo"}, {}, "bmi > 25")
+    yield "whole", ruled.subject_table(300, 0), ruled.SUBJECTS, asked, brief
+    asked = Questions({"arm": 1}, {"arm": 0}, {}, "base > 8")
+    yield "whole-visits", ruled.visit_table(150, 0), ruled.VISITS, asked, brief
 
     rows = studies.combination(100, 0)
     study = {"treatments": ["dose"], "outcomes": ["y"], "covariates": ["z1", "z2"]}

@@ -13,6 +13,7 @@ from tests.support.server import Server, body, cohortsmith
 
 
 @pytest.mark.parametrize("release", RELEASED)
+@pytest.mark.slow
 def test_a_stored_installation_opens_whole(release, tmp_path):
     unpack(RELEASES / release, tmp_path)
     answers = json.loads((RELEASES / release / "answers.json").read_text())

@@ -10,7 +10,7 @@ from tests.support.server import cohortsmith
 from tests.support.services import new_database
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 def settings(request, tmp_path):
     if request.param == "sqlite":
         return {"data_dir": tmp_path}

@@ -51,6 +51,7 @@ def test_fresh_rows_from_the_same_source_are_not_flagged():
     assert all(score.real_seen_in_training for score in scores.values())
 
 
+@pytest.mark.slow
 def test_shuffled_columns_are_flagged():
     random = np.random.default_rng(1)
     _, flagged = judge(random.permuted(np.tile(REAL, (5, 1)), axis=0))
@@ -69,10 +70,12 @@ def test_copied_rows_are_flagged():
     assert (scores["exact_copies"].synthetic, scores["exact_copies"].real) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_few_copies_among_fresh_rows_are_flagged():
     assert "exact_copies" in judge(np.vstack([draw(1990, 1), REAL[:10]]))[1]
 
 
+@pytest.mark.slow
 def test_copies_disguised_by_noise_are_flagged():
     noise = np.random.default_rng(1).normal(size=REAL.shape) * [0.01, 0.01, 0, 0.01]
     assert judge(REAL + noise)[1] == {"closest_record", "near_copies"}

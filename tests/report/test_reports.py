@@ -85,6 +85,7 @@ def test_a_report_follows_its_version_through_life(automatic):
     problem(api.get(f"/v1/models/{ref}/report"), 404)
 
 
+@pytest.mark.slow
 def test_a_waiting_report_stands_in_the_way_of_nothing(tmp_path):
     with (
         InProcess(tmp_path, worker_queues="fits", automatic_reports=True) as server,

@@ -21,7 +21,7 @@ def planted_and_found(seed):
     return wanted, [(rule.kind, set(rule.columns)) for rule in rules if rule.kept]
 
 
-@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 100), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 100), marks=pytest.mark.slow)])
 def test_planted_rules_are_found(seeds):
     for seed in seeds:
         wanted, found = planted_and_found(seed)

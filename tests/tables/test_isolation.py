@@ -78,6 +78,7 @@ def hung_upload(server):
         yield reader, answer
 
 
+@pytest.mark.slow
 def test_a_hang_is_cut_off_and_stalls_nothing_else(hasty, scratch):
     with hung_upload(hasty) as (reader, answer), ThreadPoolExecutor(45) as pool:
         # More than the threads that serve requests.

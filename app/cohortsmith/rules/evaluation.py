@@ -102,7 +102,7 @@ _OF_NUMBERS: dict[str, Callable[..., Any]] = {
 _OF_TRUTHS: dict[str, Callable[..., Any]] = {
     "and": lambda *parts: reduce(np.minimum, parts),
     "or": lambda *parts: reduce(np.maximum, parts),
-    "not": lambda part: TRUE - part,
+    "not": partial(np.subtract, TRUE),
 }
 _CONDITIONS = {
     *_OF_TRUTHS,

@@ -59,8 +59,8 @@ def _written(node: Node) -> tuple[str, int]:
         case Call("in" | "not in" as test, (value, *choices)):
             return f"{written(value, 5)} {test} [{', '.join(map(written, choices))}]", 4
         case Call(operation, (first, *rest)) if binding := _BINDING.get(operation):
-            start = written(first, binding + (binding in (4, 8)))
-            return f" {operation} ".join([start, *(written(a, binding + 1) for a in rest)]), binding
+            head = written(first, binding + (binding in (4, 8)))
+            return f" {operation} ".join([head, *(written(a, binding + 1) for a in rest)]), binding
     return f"{node.operation}({', '.join(map(written, node.arguments))})", 9
 
 

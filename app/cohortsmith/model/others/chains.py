@@ -78,7 +78,7 @@ class Courses:
 
     def rows(self, name: str) -> Numbers:
         table = self.table(name)
-        return table[self._visits.clip(max=len(table) - 1), self._subjects]
+        return np.asarray(table[self._visits.clip(max=len(table) - 1), self._subjects])
 
     def values(self, inputs: tuple[Input, ...], visit: int, subjects: Positions) -> Tensor:
         """[subjects, inputs]."""
@@ -90,7 +90,7 @@ class Courses:
         if which == "now" or len(table) == 1:
             return self.at(name, visit)
         table = table if which == "first" else table[: visit if which == "before" else None][::-1]
-        return table[(~np.isnan(table)).argmax(0), np.arange(self.count)]
+        return np.asarray(table[(~np.isnan(table)).argmax(0), np.arange(self.count)])
 
 
 def kind_of_input(layout: CohortLayout, read: Input) -> Kind:

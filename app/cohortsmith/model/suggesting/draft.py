@@ -60,7 +60,7 @@ class Draft:
     def changes(self, name: str) -> bool:
         """Whether some subject has two values of it."""
         subject = self.study.get("subject")
-        if subject in (None, name):
+        if not isinstance(subject, str) or subject == name:
             return False
         pairs = pl.DataFrame([self.rows[subject], self.rows[name]]).drop_nulls()
         return pairs.n_unique() > pairs[subject].n_unique()

@@ -88,7 +88,7 @@ def _forget_unused_types(draft: Draft) -> None:
 
 def _withdraw(draft: Draft, study: Study, fault: Fault) -> bool:
     """Whether the fault lay in a choice that could be taken back."""
-    key, *place = fault.loc[2:] or [None]
+    key, *place = fault.loc[2:] or [""]
     if key not in draft.chosen or key in draft.settled:
         return False
     if key == "others":

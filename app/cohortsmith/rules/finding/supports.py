@@ -131,7 +131,8 @@ def _pruned(gram: Numbers, inverse: Numbers, last: int, rows: int) -> Positions:
         # The weaker half of the weak at a time: of two look-alikes, one is needed.
         weak = np.argsort(scores)[: max(1, np.count_nonzero(scores < _SIGNIFICANT) // 2)]
         kept = np.delete(kept, weak)
-        precision = np.linalg.inv(gram[np.ix_(kept, kept)] + _RIDGE * np.eye(len(kept)))
+        ridged = gram[np.ix_(kept, kept)] + _RIDGE * np.eye(len(kept))
+        precision = np.asarray(np.linalg.inv(ridged), np.float64)
     return np.append(kept, last)
 
 
