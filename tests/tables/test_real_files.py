@@ -52,7 +52,7 @@ def test_subject_level_data_from_upload_to_effect(api, read):
         api.start_fit(dataset, name, study | {"covariates": each})
         for name, each in {"adsl": covariates, "adsl-arm": ["AGE", "ARM"]}.items()
     ]
-    ref, determined = map(api.finish, jobs)
+    ref, with_twin = map(api.finish, jobs)
     cohort = pl.DataFrame(api.table(f"models/{ref}", n=5000))
     assert cohort.schema == rows.select(cohort.columns).schema
     assert set(cohort["DTHFL"]) == {"Y", None}
@@ -64,7 +64,8 @@ def test_subject_level_data_from_upload_to_effect(api, read):
     for effect in effects:
         low, high = effect["interval"]
         assert low < means[effect["treated"]["TRT01P"]] - means["Placebo"] < high < 0
-    assert "treatment_determined" in warned(body(api.get(f"/v1/models/{determined}")))
+    assert "twin_of_treatment" in warned(body(api.get(f"/v1/models/{with_twin}")))
+    assert all(effect["interval"][1] < 0 for effect in api.effects(with_twin))
 
 
 def test_repeated_ordinal_scores(read):
