@@ -3,6 +3,7 @@
 import numpy as np
 
 from cohortsmith.analysis.report.schema import BrokenRule, Score
+from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.rules.checking import sampled_rows
 from cohortsmith.model.rules.columns import rule_columns
@@ -19,8 +20,16 @@ def check_rules(model: FittedModel, study: PreparedStudy) -> tuple[Score, list[B
     """The rules are sought anew: a fit may have ignored them, or been private."""
     layout, real = study.layout, real_rows(study.layout, study.panel)
     found = found_rules(layout, real, rule_columns(layout, layout.rules.facts))
-    rules = {rule.text: rule for rule in (*found, *model.columns.rules.rules)}
-    made = sampled_rows(model, SampleRequest(n=_SUBJECTS), layout)
+    # A chosen margin or a declared domain may turn labels into numbers, which no rule can judge.
+    unlike = {
+        name: field
+        for name, field in model.layout.by_name.items()
+        if name in layout.by_name and _storage(field) != _storage(layout.by_name[name])
+    }
+    every = (*found, *model.columns.rules.rules)
+    rules = {rule.text: rule for rule in every if unlike.keys().isdisjoint(rule.columns)}
+    read_as = layout.changed(fields=[unlike.get(field.name, field) for field in layout.fields])
+    made = sampled_rows(model, SampleRequest(n=_SUBJECTS), read_as)
     real_breaks, breaks, worst = np.zeros(len(real), np.bool_), np.zeros(len(made), np.bool_), []
     for text, rule in rules.items():
         own, theirs = broken(rule.test, made), broken(rule.test, real)
@@ -48,3 +57,9 @@ def check_rules(model: FittedModel, study: PreparedStudy) -> tuple[Score, list[B
         reading=reading,
     )
     return score, worst
+
+
+def _storage(field: CohortField) -> str:
+    if field.dtype in ("string", "category"):
+        return "text"
+    return field.dtype if field.dtype.startswith(("date", "timestamp")) else "number"
