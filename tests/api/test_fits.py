@@ -108,6 +108,7 @@ def small_fits(api):
         site=lambda data: np.where((data.z > 1) & (data.x == 0), "C", "A"),
     )
     coded["debt"] = -np.exp(2 * coded.y).round(2) - 0.01
+    labelled = studies.TINY | {"covariates": ["z", "label"]}
     orders = {
         "stepped": (stepped, studies.TINY | {"modifiers": ["w", "site"]}),
         "thirty": (studies.tiny(30), studies.TINY),
@@ -118,7 +119,8 @@ def small_fits(api):
             studies.tiny(500).assign(y=lambda data: data.y.mask(data.index == 0, 9999)),
             studies.TINY,
         ),
-        "determined": (arms, studies.TINY | {"covariates": ["z", "label"]}),
+        "twin": (arms, labelled),
+        "determined": (arms, labelled | {"rules": {"find": False}}),
     }
     for job in [
         api.start_fit(api.upload(data), name, study) for name, (data, study) in orders.items()
@@ -177,6 +179,16 @@ def test_a_covariate_that_encodes_the_treatment_earns_a_warning_and_no_interval(
     answer = body(small_fits.get("/v1/models/determined/effects"))
     assert [warning["code"] for warning in answer["warnings"]] == ["treatment_determined"]
     assert answer["effects"][0]["interval"] is None
+
+
+@pytest.mark.slow
+def test_a_twin_of_the_treatment_follows_it_and_leaves_the_effect_alone(small_fits):
+    answer = body(small_fits.get("/v1/models/twin/effects"))
+    assert [warning["code"] for warning in answer["warnings"]] == ["twin_of_treatment"]
+    regression = smf.ols("y ~ x + z", studies.tiny(200)).fit()
+    estimate = answer["effects"][0]["estimate"]
+    assert estimate == pytest.approx(regression.params["x"], abs=regression.bse["x"] / 2)
+    assert set(small_fits.rows("twin", do={"x": 1}).label) == {"b"}
 
 
 @pytest.mark.slow
