@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy.stats import ks_2samp
 
 from tests.support import studies
@@ -146,7 +147,9 @@ def test_rules_over_visits(api, followed_whole):
     assert rows.value.isna().mean() == pytest.approx(FOLLOWED.value.isna().mean(), abs=0.03)
     value, change = api.effects(followed_whole, times=[12])
     assert change["estimate"] == pytest.approx(value["estimate"], abs=0.002)
-    assert change["interval"][0] < -1 < change["interval"][1] < -0.8
+    ancova = smf.ols("change ~ arm + base", FOLLOWED[FOLLOWED.week == 12]).fit()
+    usual = pytest.approx(ancova.conf_int().loc["arm"].tolist(), abs=ancova.bse["arm"] / 2)
+    assert change["interval"] == usual
 
 
 @slow

@@ -12,7 +12,7 @@ from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.versions import VersionContent
 from cohortsmith.settings import Settings
 from tests.support import studies
-from tests.support.operating import process_of, worker_for
+from tests.support.operating import events, process_of, worker_for
 from tests.support.server import Server, body, is_gone, problem, wait_until
 
 TRAINING = ("covariates", "assignment", "missingness", "outcomes")
@@ -41,14 +41,12 @@ def test_progress_is_live_and_the_stream_ends_with_the_job(server):
     location = api.post("/v1/fits", json=order).headers["location"]
     with api.stream("GET", f"{location}/events") as response:
         assert response.headers["content-type"].startswith("text/event-stream")
-        events = [
-            json.loads(line[5:]) for line in response.iter_lines() if line.startswith("data:")
-        ]
-    progress = [event["progress"] for event in events]
+        sent = [json.loads(line[5:]) for line in response.iter_lines() if line.startswith("data:")]
+    progress = [event["progress"] for event in sent]
     assert progress == sorted(progress)
     assert len({done for done in progress if 0 < done < 1}) >= 2
     assert (
-        events[-1].items()
+        sent[-1].items()
         >= {
             "state": "succeeded",
             "progress": 1,
@@ -60,14 +58,18 @@ def test_progress_is_live_and_the_stream_ends_with_the_job(server):
 
 
 @pytest.mark.slow
-def test_cancelling_ends_the_process_and_leaves_nothing(server):
+def test_cancelling_stops_the_work_and_leaves_nothing(server):
     api, stored = server.api, server.blobs("models")
     job = start_long_fit(api, "cancelled")
     wait_for_training(api, job)
     child = process_of(server, job)
     problem(api.delete(f"/v1/datasets/{job['request']['dataset']}"), 409)
     assert body(api.post(f"/v1/jobs/{job['id']}/cancel"))["state"] == "cancelled"
-    wait_until(lambda: is_gone(child), "the child to end")
+    # A child that learns of it before its supervisor does drops the work by itself.
+    wait_until(
+        lambda: is_gone(child) or events(server, "attempt dropped", job_id=job["id"]),
+        "the work to stop",
+    )
     assert api.job(job, wait=5)["state"] == "cancelled"
     problem(api.get("/v1/models/cancelled"), 404)
     assert server.blobs("models") == stored

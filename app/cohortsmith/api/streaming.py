@@ -137,7 +137,8 @@ def stream_cohort(
     if fields.seed is None:
         headers["Cache-Control"] = "no-store"
     else:
-        named = [__version__, identity, repr(title), format, cohort.canonical_request()]
+        named = [__version__, identity, format, cohort.canonical_request()]
+        named += [repr(title)] * WRITERS[format].holds_title
         tag = '"' + hashlib.sha256(json.dumps(named).encode()).hexdigest()[:32] + '"'
         headers |= {"ETag": tag, "Cache-Control": "private, no-cache"}
         if request.method == "GET" and tag in request.headers.get("if-none-match", ""):

@@ -10,7 +10,7 @@ from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.field import Numbers
 from cohortsmith.model.rules.columns import Rank
 from cohortsmith.model.rules.hooks import Known, ModelRules
-from cohortsmith.model.rules.planning import asks_presence
+from cohortsmith.model.rules.planning import asks_presence, planned
 from cohortsmith.rules.plan import Plan
 from cohortsmith.rules.rule import Rule
 
@@ -43,6 +43,10 @@ def _plan(rules: ModelRules) -> Plan:
             presence and (presence.always or presence.only)
         )
 
+    if (layout := rules.layout).rules.chosen:
+        # A chosen margin may turn a formula round, but its result is still what goes missing.
+        as_fitted = planned(layout.rules.model_copy(update={"chosen": []}), layout)
+        rules = ModelRules(layout.changed(rules=as_fitted))
     return Plan(
         list(filter(decides_presence, rules.of_step(Rank.OUTCOMES))), rules.columns, outcomes
     )

@@ -26,6 +26,7 @@ class Writer:
     suffix: str
     streams: bool = True
     is_text: bool = False
+    holds_title: bool = False
 
 
 WRITERS: dict[TableFormat, Writer] = {
@@ -38,10 +39,14 @@ WRITERS: dict[TableFormat, Writer] = {
     ),
     "arrow": Writer(write_arrow, "application/vnd.apache.arrow.stream", "arrow"),
     "parquet": Writer(write_parquet, "application/vnd.apache.parquet", "parquet"),
-    "xpt": Writer(write_xpt, "application/x-sas-xport", "xpt"),
+    "xpt": Writer(write_xpt, "application/x-sas-xport", "xpt", holds_title=True),
     # It has no registered type, and in `Accept`, application/json asks for no table at all.
     "dataset-json": Writer(
-        write_dataset_json, "application/x-cdisc-dataset+json", "json", is_text=True
+        write_dataset_json,
+        "application/x-cdisc-dataset+json",
+        "json",
+        is_text=True,
+        holds_title=True,
     ),
     "xlsx": Writer(
         write_xlsx,
@@ -49,8 +54,8 @@ WRITERS: dict[TableFormat, Writer] = {
         "xlsx",
         streams=False,
     ),
-    "dta": Writer(write_dta, "application/x-stata-dta", "dta", streams=False),
-    "sav": Writer(write_sav, "application/x-spss-sav", "sav", streams=False),
+    "dta": Writer(write_dta, "application/x-stata-dta", "dta", streams=False, holds_title=True),
+    "sav": Writer(write_sav, "application/x-spss-sav", "sav", streams=False, holds_title=True),
 }
 
 
