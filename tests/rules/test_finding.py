@@ -70,6 +70,21 @@ def test_a_rule_with_a_typing_error_is_reported_and_can_be_declared():
     assert (declared.declared, declared.kept, declared.target) == (True, True, "total")
 
 
+@pytest.mark.parametrize("most_days", [3, 30])
+def test_a_date_that_nearly_gives_an_age_does_not_hide_the_one_that_does(most_days):
+    random = np.random.default_rng(0)
+    seen = pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(1000, size=800), "D")
+    lived = random.integers(7000, 30_000, 800)
+    rows = {
+        "age": (lived // 365.25).astype(int),
+        "born": seen - pd.to_timedelta(lived, "D"),
+        "consented": seen - pd.to_timedelta(random.integers(most_days, size=800), "D"),
+        "seen": seen,
+    }
+    (rule,) = (each for each in rules_of(rows) if each.kind == "formula")
+    assert (rule.target, rule.kept) == ("age", True)
+
+
 def test_a_formula_may_hold_in_one_arm_alone():
     random = np.random.default_rng(0)
     arm, days = random.integers(2, size=300), random.integers(10, 200, 300)

@@ -29,7 +29,7 @@ def find_formulas(search: Search, arms: Sequence[RuleColumn]) -> Iterator[Rule]:
     """Those that hold throughout, and then those that hold in one level of any of the `arms`."""
     finder = _Finder(search, np.ones(len(search.rows), np.bool_))
     yield from finder.run()
-    rest = search.without([*finder.computed, *(arm.name for arm in arms)])
+    rest = search.without([*finder.found, *(arm.name for arm in arms)])
     for arm in arms:
         values = search.rows[arm.name]
         levels = np.unique(values[~np.isnan(values)])
@@ -46,12 +46,14 @@ def find_formulas(search: Search, arms: Sequence[RuleColumn]) -> Iterator[Rule]:
 
 @dataclass
 class _Finder:
+    """`found` has each result's best formula, and how many rows break it."""
+
     search: Search
     among: Flags
-    computed: set[str] = field(default_factory=set)
+    found: dict[str, tuple[float, Rule]] = field(default_factory=dict)
 
     def run(self) -> list[Rule]:
-        self._rules: dict[frozenset[str], Rule] = {}
+        self._tied: set[frozenset[str]] = set()
         numeric = [c for c in self.search.columns if c.is_quantity and c.name != self.search.visit]
         if len(numeric) < 2:
             return []
@@ -70,22 +72,21 @@ class _Finder:
             sizes = abs(table[:, [k for k, _ in shifted]] + shifts)
             logarithms = np.log(np.where(sizes > 0, sizes, np.nan))
             search_supports(logarithms, lambda found: self._confirm(columns, found, shifts))
-        return list(self._rules.values())
+        return [rule for _, rule in self.found.values()]
 
     def _confirm(
         self, columns: Sequence[RuleColumn], support: list[int], shifts: Sequence[float] | None
     ) -> int | None:
-        """`shifts` are given for a product. Returns the position of its result."""
+        """`shifts` are given for a product. Returns the position of an unbroken one's result."""
         chosen = [columns[k] for k in support]
         names = frozenset(column.name for column in chosen)
-        if len(names) < len(chosen) or names in self._rules:
+        if len(names) < len(chosen) or names in self._tied:
             return None
         table = self.search.matrix(chosen, self.among)
         blanks, table = np.isnan(table).sum(0), table[~np.isnan(table).any(1)]
         own = None if shifts is None else [shifts[k] for k in support]
-        places = [
-            k for k in _likely_results(chosen, table, blanks) if chosen[k].name not in self.computed
-        ]
+        to_beat = [self.found.get(column.name, (math.inf,))[0] for column in chosen]
+        places = [k for k in _likely_results(chosen, table, blanks) if to_beat[k]]
         terms = [
             (place, term)
             for place in places[:_MOST_RESULTS]
@@ -99,15 +100,15 @@ class _Finder:
         finest = sorted(terms, key=lambda each: coarseness[each[0]])
         for loose, (place, term) in chain(product([False], terms), product([True], finest)):
             found = self._rule(chosen, table, place, term, loose=loose)
-            if found and found[0] < best[0]:
+            if found and found[0] < min(best[0], to_beat[place]):
                 best = (found[0], place, found[1])
             if best[0] == 0:
                 break
         if (rule := best[2]) is None:
             return None
-        self._rules[names] = rule
-        self.computed.add(chosen[best[1]].name)
-        return support[best[1]]
+        self._tied.add(names)
+        self.found[chosen[best[1]].name] = best[0], rule
+        return None if best[0] else support[best[1]]
 
     def _rule(
         self, chosen: list[RuleColumn], table: Numbers, place: int, term: Node, *, loose: bool

@@ -4,7 +4,7 @@ Trying every triple is cubic, and misses sums of many items. So each column is r
 before it, and a near-perfect fit is pruned to the columns that matter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -16,6 +16,7 @@ Confirm = Callable[[list[int]], int | None]
 
 _MOST_UNEXPLAINED = 0.05  # of the variance: rounding to a coarse scale leaves this much
 _LEAST_HELP = 0.5  # a squared partial correlation, which chance seldom reaches
+_MOST_SWAPPED, _LOOK_ALIKES = 4, 3  # columns in a set, and stand-ins tried for each
 _SPARE_ROWS = 10
 _FEWEST_ROWS = 12
 _SAMPLE_ROWS, _SAMPLES = 80, 3  # small samples, so that one is free of typing errors
@@ -99,7 +100,8 @@ def _search(
         for last in np.flatnonzero((left < _MOST_UNEXPLAINED) & (basis > done)).tolist():
             done = basis[last]
             support = basis[_pruned(gram, inverse, last, rows)] if is_own[done] else basis[:0]
-            found = attempt(columns[support].tolist())
+            choices = _with_look_alikes(support, correlations)
+            found = any(attempt(columns[each].tolist()) for each in choices if free(each))
             if found or left[last] < 1e3 * _RIDGE * len(basis):
                 # A dependent column would make every later fit ambiguous.
                 gone = np.isin(columns[basis], list(computed)) if found else basis == done
@@ -107,6 +109,17 @@ def _search(
                 break
         else:
             return
+
+
+def _with_look_alikes(support: Positions, correlations: Numbers) -> Iterator[Positions]:
+    """It, and then with one column swapped: a regression cannot tell dates a few days apart."""
+    yield support
+    for place, column in enumerate(support if 2 < len(support) <= _MOST_SWAPPED else ()):
+        apart = 1 - correlations[column] ** 2
+        apart[support] = 1
+        for other in np.argsort(apart)[:_LOOK_ALIKES]:
+            if apart[other] < _MOST_UNEXPLAINED:
+                yield np.append(np.delete(support, place), other)
 
 
 def _unexplained(inverse: Numbers) -> Numbers:
