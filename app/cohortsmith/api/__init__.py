@@ -1,1 +1,1 @@
-"""The HTTP API: one thin module for each resource."""
+"""The HTTP API: `app` assembles `routes` and `middleware`, and the rest is what they share."""

@@ -8,16 +8,16 @@ from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 
 from cohortsmith import __version__
-from cohortsmith.api import analysis, audit, console, operations
-from cohortsmith.api.access import AccessMiddleware
-from cohortsmith.api.bodies import BodyMiddleware
 from cohortsmith.api.examples import add_examples
-from cohortsmith.api.limits import LimitMiddleware, take_turn
+from cohortsmith.api.middleware.access import AccessMiddleware
+from cohortsmith.api.middleware.audit import AuditMiddleware
+from cohortsmith.api.middleware.bodies import BodyMiddleware
+from cohortsmith.api.middleware.limits import LimitMiddleware, take_turn
+from cohortsmith.api.middleware.observation import ObservationMiddleware
 from cohortsmith.api.model_cache import model_loader
-from cohortsmith.api.observation import ObservationMiddleware
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
 from cohortsmith.api.readiness import Readiness
-from cohortsmith.api.routes import ROUTERS
+from cohortsmith.api.routes import ROUTERS, analysis, console, operations
 from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
 from cohortsmith.registry.registry import Registry
@@ -55,7 +55,7 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     app.state.readiness = Readiness(registry)
     app.state.turns = anyio.CapacityLimiter(registry.settings.compute_threads)
     dependencies = [operations.BEARER, Depends(take_turn, scope="function")]
-    for router in (*ROUTERS, audit.router):
+    for router in ROUTERS:
         responses = TABLES_TOO if router is analysis.router else None
         app.include_router(router, dependencies=dependencies, responses=responses)
     app.include_router(operations.router)
@@ -72,7 +72,7 @@ def _add_middleware(app: FastAPI, registry: Registry, on_loopback: bool) -> None
     """A request meets them from the last to the first."""
     settings = registry.settings
     app.add_middleware(BodyMiddleware, max_upload_bytes=settings.max_upload_bytes)
-    app.add_middleware(audit.AuditMiddleware, registry)
+    app.add_middleware(AuditMiddleware, registry)
     app.add_middleware(LimitMiddleware, registry)
     app.add_middleware(AccessMiddleware, registry, on_loopback)
     app.add_middleware(ObservationMiddleware, registry)

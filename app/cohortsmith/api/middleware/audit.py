@@ -1,38 +1,16 @@
-"""Writes the audit for every route whose rule names an action, and lists it."""
+"""Writes the audit for every route whose rule names an action."""
 
 import logging
-from typing import Annotated
 
-from fastapi import APIRouter, Query
-from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers
 from starlette.types import Message, Receive, Scope, Send
 
-from cohortsmith.api.dependencies import Paging, TheRegistry
 from cohortsmith.api.exchange import Middleware, exchange_of, request_line
 from cohortsmith.api.problems import respond_to
-from cohortsmith.registry.audit import AuditEntry
-from cohortsmith.registry.creation import Page
 from cohortsmith.registry.database import DATABASE_DOWN
 
-router = APIRouter(prefix="/v1/audit", tags=["operations"])
-
 log = logging.getLogger(__name__)
-
-Word = Annotated[str | None, Field(pattern=r"^[A-Za-z0-9@._-]{1,140}$")]
-
-
-class AuditFilter(Paging):
-    action: Word = None
-    key: Word = Field(None, description="A key's id.")
-    target: Word = None
-
-
-@router.get("")
-def list_audit(which: Annotated[AuditFilter, Query()], registry: TheRegistry) -> Page[AuditEntry]:
-    """Who uploaded, fitted, sampled, exported and deleted, newest first."""
-    return registry.audit.page(**which.model_dump())
 
 
 class AuditMiddleware(Middleware):

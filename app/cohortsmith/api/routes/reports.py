@@ -8,7 +8,7 @@ from starlette.concurrency import run_in_threadpool
 from cohortsmith.analysis.report.page import POLICY, render
 from cohortsmith.analysis.report.schema import Report
 from cohortsmith.api.dependencies import Ref, TheRegistry, VisibleVersions
-from cohortsmith.api.jobs import Patience, get_job
+from cohortsmith.api.routes.jobs import Patience, get_job
 from cohortsmith.errors import ConflictError
 from cohortsmith.registry.jobs import Job
 

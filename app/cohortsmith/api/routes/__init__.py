@@ -1,8 +1,9 @@
-"""The routes of the service's resources."""
+"""One thin module for each resource. `console` and `operations` are mounted apart."""
 
-from cohortsmith.api import (
+from cohortsmith.api.routes import (
     analysis,
     archives,
+    audit,
     benchmarks,
     datasets,
     derivations,
@@ -32,5 +33,6 @@ ROUTERS = [
         power,
         privacy,
         benchmarks,
+        audit,
     )
 ]
