@@ -138,7 +138,8 @@ def stream_cohort(
         headers["Cache-Control"] = "no-store"
     else:
         named = [__version__, identity, format, cohort.canonical_request()]
-        named += [repr(title)] * WRITERS[format].holds_title
+        if WRITERS[format].holds_title:
+            named.append(repr(title))
         tag = '"' + hashlib.sha256(json.dumps(named).encode()).hexdigest()[:32] + '"'
         headers |= {"ETag": tag, "Cache-Control": "private, no-cache"}
         if request.method == "GET" and tag in request.headers.get("if-none-match", ""):

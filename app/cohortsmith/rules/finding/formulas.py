@@ -46,14 +46,17 @@ def find_formulas(search: Search, arms: Sequence[RuleColumn]) -> Iterator[Rule]:
 
 @dataclass
 class _Finder:
-    """`found` has each result's best formula, and how many rows break it."""
+    """`found` has each result's best formula, after how many rows break it.
+
+    `tied` has the sets of columns that have already given a formula.
+    """
 
     search: Search
     among: Flags
     found: dict[str, tuple[float, Rule]] = field(default_factory=dict)
+    tied: set[frozenset[str]] = field(default_factory=set)
 
     def run(self) -> list[Rule]:
-        self._tied: set[frozenset[str]] = set()
         numeric = [c for c in self.search.columns if c.is_quantity and c.name != self.search.visit]
         if len(numeric) < 2:
             return []
@@ -80,13 +83,13 @@ class _Finder:
         """`shifts` are given for a product. Returns the position of an unbroken one's result."""
         chosen = [columns[k] for k in support]
         names = frozenset(column.name for column in chosen)
-        if len(names) < len(chosen) or names in self._tied:
+        if len(names) < len(chosen) or names in self.tied:
             return None
         table = self.search.matrix(chosen, self.among)
         blanks, table = np.isnan(table).sum(0), table[~np.isnan(table).any(1)]
         own = None if shifts is None else [shifts[k] for k in support]
         to_beat = [self.found.get(column.name, (math.inf,))[0] for column in chosen]
-        places = [k for k in _likely_results(chosen, table, blanks) if to_beat[k]]
+        places = [k for k in _likely_results(chosen, table, blanks) if to_beat[k] > 0]
         terms = [
             (place, term)
             for place in places[:_MOST_RESULTS]
@@ -104,11 +107,12 @@ class _Finder:
                 best = (found[0], place, found[1])
             if best[0] == 0:
                 break
-        if (rule := best[2]) is None:
+        breaks, place, rule = best
+        if rule is None:
             return None
-        self._tied.add(names)
-        self.found[chosen[best[1]].name] = best[0], rule
-        return None if best[0] else support[best[1]]
+        self.tied.add(names)
+        self.found[chosen[place].name] = breaks, rule
+        return None if breaks else support[place]
 
     def _rule(
         self, chosen: list[RuleColumn], table: Numbers, place: int, term: Node, *, loose: bool
