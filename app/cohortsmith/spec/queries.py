@@ -66,6 +66,9 @@ class SampleRequest(PopulationRequest):
     extras: list[Literal["propensity", "conditional_means"]] = []
     columns: list[str] | None = Field(None, min_length=1)
     censoring: bool = True
+    table: str | None = Field(
+        None, max_length=64, description="One of the study's tables, or `*` for a zip of all."
+    )
 
 
 class AnalysisRequest(PopulationRequest):

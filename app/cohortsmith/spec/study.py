@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
 from cohortsmith.spec.base import (
     NAME_PATTERN,
@@ -15,6 +15,7 @@ from cohortsmith.spec.base import (
 )
 from cohortsmith.spec.privacy import PrivacyRequest
 from cohortsmith.spec.rules import RuleOptions
+from cohortsmith.spec.tables import MOST_TABLES, LinkedTable, Others, Stacked, TableName, Times
 
 
 class Event(Request):
@@ -25,19 +26,6 @@ class Event(Request):
     time: str | None = Field(None, description="Without it, the status is a per-visit indicator.")
     competing: list[Value] = Field([], max_length=8)
     entry: str | None = Field(None, description="When each subject came under observation.")
-
-
-def _increasing(times: list[float]) -> list[float]:
-    if times != sorted(set(times)):
-        raise ValueError("List each time once, in rising order")
-    return times
-
-
-Times = Annotated[
-    list[Annotated[float, Field(gt=-1e12, lt=1e12)]],
-    Field(min_length=1, max_length=10_000),
-    AfterValidator(_increasing),
-]
 
 
 class Study(Request):
@@ -65,10 +53,20 @@ class Study(Request):
     types: dict[str, ColumnType] = Field({}, description="Overrides of the detected types.")
     levels: dict[str, list[Value]] = Field({}, description="Ordinal levels, lowest first.")
     where: ExpressionText | None = Field(None, description="Selects the rows to use.")
-    others: Annotated[list[str], Field(max_length=2000)] | Literal["all"] = Field(
-        [], description="Columns with no causal role that come back too."
-    )
+    others: Others = Field([], description="Columns with no causal role that come back too.")
     rules: RuleOptions = RuleOptions()
+    stacked: Stacked | None = Field(None, description="The dataset has a row for each parameter.")
+    tables: dict[TableName, LinkedTable] = Field(
+        {}, max_length=MOST_TABLES, description="Further datasets, linked by `subject`."
+    )
+    table: TableName | None = Field(
+        None, description="The dataset's own name among `tables`. Default: from its file's name."
+    )
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether its rows must be joined or unstacked before a fit."""
+        return bool(self.tables or self.stacked)
 
 
 class Training(Request):
