@@ -5,6 +5,8 @@ import json
 import secrets
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import anyio
@@ -18,9 +20,11 @@ from cohortsmith.api.query import part_of
 from cohortsmith.errors import InvalidError, RefusalError
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.sampling.tables import TableCohort, TableCohorts, TableSource
 from cohortsmith.spec.queries import SampleRequest, TableFormat
-from cohortsmith.tables.writing import WRITERS, check_size, write_table
-from cohortsmith.tables.writing.contents import Batches, Contents, Title
+from cohortsmith.spec.tables import ALL_TABLES, MAIN_TABLE
+from cohortsmith.tables.writing import WRITERS, check_size, write_table, zipping
+from cohortsmith.tables.writing.contents import Batches, Chunks, Contents, Output, Title
 
 TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {
@@ -41,28 +45,19 @@ _ACCEPTED: dict[str, TableFormat | None] = {
 }
 
 
-class TableResponse(StreamingResponse):
+class _FileResponse(StreamingResponse):
     """The first chunk is made before the headers, so that its failure is a proper error.
 
     A later failure aborts the connection, which no client mistakes for a whole table.
     """
 
     def __init__(
-        self,
-        request: Request,
-        batches: Batches,
-        format: TableFormat,
-        contents: Contents,
-        headers: Mapping[str, str],
+        self, output: Output, name: str, media: str, headers: Mapping[str, str], *, inline: bool
     ) -> None:
-        with _refusing(request, "format_cannot_hold", "format"):
-            output = write_table(batches, format, contents)
-        self._chunks, writer = output.chunks, WRITERS[format]
-        disposition = "inline" if writer.is_text else "attachment"
-        name = f"{contents.title.name}.{writer.suffix}"
+        self._chunks = output.chunks
         headers = {
             **headers,
-            "Content-Disposition": f'{disposition}; filename="{name}"',
+            "Content-Disposition": f'{"inline" if inline else "attachment"}; filename="{name}"',
             "Vary": "Accept",
             "X-Content-Type-Options": "nosniff",
         }
@@ -70,7 +65,7 @@ class TableResponse(StreamingResponse):
             headers["X-Warnings"] = ", ".join(codes)
         if output.size is not None:
             headers["Content-Length"] = str(output.size)
-        super().__init__(self._in_turns(next(self._chunks)), 200, headers, writer.media_type)
+        super().__init__(self._in_turns(next(self._chunks)), 200, headers, media)
 
     async def _in_turns(self, chunk: bytes | None) -> AsyncIterator[bytes]:
         while chunk is not None:
@@ -85,6 +80,22 @@ class TableResponse(StreamingResponse):
             # Starlette leaves it open when the client goes away. At shutdown it may be running.
             with suppress(ValueError):
                 self._chunks.close()
+
+
+class TableResponse(_FileResponse):
+    def __init__(
+        self,
+        request: Request,
+        batches: Batches,
+        format: TableFormat,
+        contents: Contents,
+        headers: Mapping[str, str],
+    ) -> None:
+        with _refusing(request, "format_cannot_hold", "format"):
+            output = write_table(batches, format, contents)
+        writer = WRITERS[format]
+        name = f"{contents.title.name}.{writer.suffix}"
+        super().__init__(output, name, writer.media_type, headers, inline=writer.is_text)
 
 
 @contextmanager
@@ -116,6 +127,7 @@ def stream_cohort(
     identity: str,
     title: Title,
     headers: dict[str, str],
+    tables: TableSource | None = None,
 ) -> Response:
     """`identity` is whatever, besides the request, decides the rows."""
     settings = request.app.state.registry.settings
@@ -128,20 +140,65 @@ def stream_cohort(
         )
     seed = secrets.randbits(48) if fields.seed is None else fields.seed
     format = fields.format or accepted_format(request) or "csv"
-    cohort = Cohort(population, fields, seed, part_of(request))
-    contents, visits = cohort.contents(title), len(population.layout.schedule)
+    cohorts = _cohorts(population, tables, fields, seed, part_of(request))
+    # A format with room for a table's name, as XPT has, holds the one that its reader expects.
+    is_named = tables is not None and fields.table is not None
+    titles = {name: replace(title, name=name) if is_named else title for name in cohorts}
+    contents = {name: cohort.contents(titles[name]) for name, cohort in cohorts.items()}
     with _refusing(request, "too_large_for_format", "n"):
-        check_size(format, contents, fields.n, visits, settings.max_file_cells)
+        for name, cohort in cohorts.items():
+            check_size(format, contents[name], fields.n, cohort.most_rows, settings.max_file_cells)
     exchange_of(request.scope).details.update(n=fields.n, offset=fields.offset, seed=seed)
     headers = headers | {"X-Seed": str(seed)}
     if fields.seed is None:
         headers["Cache-Control"] = "no-store"
     else:
-        named = [__version__, identity, format, cohort.canonical_request()]
-        if WRITERS[format].holds_title:
+        named = [__version__, identity, format, *(c.canonical_request() for c in cohorts.values())]
+        if fields.table == ALL_TABLES:
+            named += [ALL_TABLES, *cohorts]
+        if WRITERS[format].holds_title or fields.table == ALL_TABLES:
             named.append(repr(title))
         tag = '"' + hashlib.sha256(json.dumps(named).encode()).hexdigest()[:32] + '"'
         headers |= {"ETag": tag, "Cache-Control": "private, no-cache"}
         if request.method == "GET" and tag in request.headers.get("if-none-match", ""):
             return Response(status_code=304, headers=headers)
-    return TableResponse(request, cohort.batches(), format, contents, headers)
+    if fields.table != ALL_TABLES:
+        ((name, cohort),) = cohorts.items()
+        return TableResponse(request, cohort.batches(), format, contents[name], headers)
+    with _refusing(request, "format_cannot_hold", "format"):
+        output = _zipped(cohorts, contents, format, title)
+    return _FileResponse(output, f"{title.name}.zip", zipping.MEDIA_TYPE, headers, inline=False)
+
+
+def _cohorts(
+    population: Population, tables: TableSource | None, fields: SampleRequest, seed: int, where: str
+) -> Mapping[str, Cohort | TableCohort]:
+    if tables is not None:
+        return TableCohorts(population, tables, fields, seed, where).tables
+    if fields.table not in (None, ALL_TABLES, MAIN_TABLE):
+        message = f"There is no table {fields.table!r}: this study has but one. Leave `table` out."
+        raise InvalidError.at("invalid_request", [where, "table"], message)
+    return {MAIN_TABLE: Cohort(population, fields, seed, where)}
+
+
+def _zipped(
+    cohorts: Mapping[str, Cohort | TableCohort],
+    contents: Mapping[str, Contents],
+    format: TableFormat,
+    title: Title,
+) -> Output:
+    """Each table is first tried without rows, so that any refusal comes before the first byte."""
+    warnings = set[str]()
+    for name, cohort in cohorts.items():
+        try:
+            tried = write_table(iter([cohort.no_rows()]), format, replace(contents[name], rows=0))
+        except RefusalError as refusal:
+            raise RefusalError(f"In the table {name!r}: {refusal}") from None
+        tried.chunks.close()
+        warnings.update(tried.warnings)
+
+    def chunks(name: str) -> Chunks:
+        return write_table(cohorts[name].batches(), format, contents[name]).chunks
+
+    files = {f"{name}.{WRITERS[format].suffix}": partial(chunks, name) for name in cohorts}
+    return Output(zipping.write_zip(files, title.created), warnings)

@@ -9,6 +9,7 @@ from cohortsmith.spec.base import ExpressionText, Request
 MOST_TABLES = 64
 MOST_PARAMETERS = 2000  # in one table
 ALL_TABLES = "*"
+MAIN_TABLE = "main"  # the name of a fit's own dataset, where it has no other
 # No dot, which parts a table from its column. It is also a file's name in a zip.
 TableName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$")]
 Others = Annotated[list[str], Field(max_length=2000)] | Literal["all"]

@@ -4,13 +4,14 @@ A block's size and noise depend on the seed and its place in the cohort, never o
 it. Whole blocks are always made, so any slice of a cohort holds the very same subjects.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count, islice, takewhile
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import pyarrow as pa
-import torch
 
 from cohortsmith.errors import Faults, InvalidError, suggestion
 from cohortsmith.frengression.past.links import Draw
@@ -26,6 +27,7 @@ from cohortsmith.model.sampling.columns import (
 )
 from cohortsmith.model.sampling.eligibility import Eligibility, regroup
 from cohortsmith.model.sampling.regime import Regime
+from cohortsmith.rules.columns import Positions
 from cohortsmith.spec.base import level_text
 from cohortsmith.spec.queries import SampleRequest
 from cohortsmith.tables.writing.contents import Contents, OutputColumn, Title
@@ -43,6 +45,26 @@ _LARGE_BLOCK_CELLS = 2**19
 _MOST_SKIPPED = 10**8  # minutes of work before the first row
 
 Maker = Callable[[Block], pa.Array]
+Chosen = TypeVar("Chosen")
+
+
+@dataclass(frozen=True)
+class BlockRows:
+    """Rows of block `number`, whose `subjects` count from the cohort's subject `first`."""
+
+    number: int
+    first: int
+    batch: pa.RecordBatch
+    subjects: Positions
+
+    @property
+    def count(self) -> int:
+        return int(self.subjects[-1]) + 1
+
+    def part(self, start: int, stop: int) -> "BlockRows":
+        low, high = np.searchsorted(self.subjects, [start, stop])
+        batch, start = self.batch.slice(low, high - low), max(start, 0)
+        return BlockRows(self.number, self.first + start, batch, self.subjects[low:high] - start)
 
 
 class _Span(NamedTuple):
@@ -65,7 +87,10 @@ def _spans(size: int, joined: int, start: int) -> Iterator[_Span]:
 
 
 class Cohort:
-    """A checked request for samples. `where` is the part of the request that faults point to."""
+    """A checked request for samples. `where` is the part of the request that faults point to.
+
+    `added` has, for each column that the request adds, the study's column that it concerns.
+    """
 
     def __init__(
         self, population: Population, request: SampleRequest, seed: int, where: str
@@ -80,6 +105,8 @@ class Cohort:
             self._regimes[name] = Regime.check(
                 layout, intervention, faults, where, "potential_outcomes", name
             )
+        self.added: dict[str, str] = {}
+        self._first_block: BlockRows | None = None
         chosen = self._choose_columns(faults, where)
         self._columns = [column for column, _ in chosen.values()]
         self._makers = {name: maker for name, (_, maker) in chosen.items()}
@@ -106,8 +133,26 @@ class Cohort:
         asked = [self._seed, request.n, request.offset, request.given, request.censoring]
         return repr([*asked, at, regimes, list(self._makers)])
 
+    @property
+    def most_rows(self) -> int:
+        """Of one subject."""
+        return len(self._population.layout.schedule)
+
+    def no_rows(self) -> pa.RecordBatch:
+        return next(self.blocks()).batch.slice(0, 0)
+
     def batches(self) -> Iterator[pa.RecordBatch]:
         start, stop = self._request.offset, self._request.offset + self._request.n
+        for block in self.blocks():
+            yield block.part(start - block.first, stop - block.first).batch
+
+    def blocks(self) -> Iterator[BlockRows]:
+        """Whole ones. The first is kept, since each of several tables asks for it."""
+        start, stop = self._request.offset, self._request.offset + self._request.n
+        if (kept := self._first_block) is not None:
+            yield kept
+            if (start := kept.first + kept.count) >= stop:
+                return
         spans = _spans(*self._block_sizes(), start)
         for span, subjects in self._with_subjects(takewhile(lambda s: s.first < stop, spans)):
             noise = Noise(self._seed, span.number, span.rows)
@@ -115,9 +160,9 @@ class Cohort:
                 self._population, self._request, self._regimes, subjects, noise, span.first
             )
             batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
-            wanted = torch.tensor([start, stop]) - span.first
-            first, last = torch.searchsorted(block.rows[1].contiguous(), wanted).tolist()
-            yield batch.slice(first, last - first)
+            rows = BlockRows(span.number, span.first, batch, block.rows[1].numpy())
+            self._first_block = self._first_block or rows
+            yield rows
 
     def _block_sizes(self) -> tuple[int, int]:
         """A small block's subjects, and how many small blocks a large one is worth."""
@@ -148,32 +193,36 @@ class Cohort:
             )
             for field in layout.fields
         }
-        for key, column, maker in _added_columns(layout, request, faults, where):
+        for key, own, column, maker in _added_columns(layout, request, faults, where):
             if (name := column.name) in makers:
                 faults.add(
                     [where, key], f"`{key}` would add a second column named {name!r}. Rename one."
                 )
-            makers[name] = column, maker
-        if request.columns is None:
-            return makers
-        for position, name in enumerate(request.columns):
-            if name not in makers:
-                faults.add(
-                    [where, "columns", position],
-                    f"There is no column {name!r}. {suggestion(name, makers)}",
-                )
-        return {name: makers[name] for name in request.columns if name in makers}
+            makers[name], self.added[name] = (column, maker), own
+        return chosen_columns(makers, request.columns, faults, where)
+
+
+def chosen_columns(
+    columns: Mapping[str, Chosen], names: Sequence[str] | None, faults: Faults, where: str
+) -> dict[str, Chosen]:
+    for position, name in enumerate(names or ()):
+        if name not in columns:
+            faults.add(
+                [where, "columns", position],
+                f"There is no column {name!r}. {suggestion(name, columns)}",
+            )
+    return {name: columns[name] for name in names or columns if name in columns}
 
 
 def _added_columns(
     layout: CohortLayout, request: SampleRequest, faults: Faults, where: str
-) -> Iterator[tuple[str, OutputColumn, Maker]]:
-    """The request field that asks for each column, the column, and how it is made."""
+) -> Iterator[tuple[str, str, OutputColumn, Maker]]:
+    """The request field that asks for each, the column that it concerns, itself, and its maker."""
     arms = request.potential_outcomes
     for field in layout.with_role("outcome", "time", "status"):
         for arm in arms:
             maker = partial(Block.potential, field=field, arm=arm)
-            yield "potential_outcomes", potential_column(field, arm), maker
+            yield "potential_outcomes", field.name, potential_column(field, arm), maker
     if "conditional_means" in request.extras:
         if not arms:
             faults.add(
@@ -188,7 +237,7 @@ def _added_columns(
         for index, name in enumerate(layout.outcomes):
             for arm in arms:
                 maker = partial(Block.conditional_mean, index=index, arm=arm)
-                yield "extras", mean_column(layout.by_name[name], arm), maker
+                yield "extras", name, mean_column(layout.by_name[name], arm), maker
     if "propensity" in request.extras:
         treatment = layout.by_name[layout.treatments[0]]
         levels = treatment.levels
@@ -198,8 +247,8 @@ def _added_columns(
             )
         elif len(levels) == 2:
             column = propensity_column("propensity", treatment, levels[1])
-            yield "extras", column, partial(Block.propensity, index=1)
+            yield "extras", treatment.name, column, partial(Block.propensity, index=1)
         else:
             for index, level in enumerate(levels):
                 column = propensity_column(f"propensity_{level_text(level)}", treatment, level)
-                yield "extras", column, partial(Block.propensity, index=index)
+                yield "extras", treatment.name, column, partial(Block.propensity, index=index)

@@ -1,6 +1,5 @@
 """Writes Arrow and Parquet, with each column's attributes as its field's metadata."""
 
-import io
 from collections.abc import Callable
 from typing import Any
 
@@ -8,26 +7,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cohortsmith.tables.writing.contents import Batches, Chunks, Contents, Output
+from cohortsmith.tables.writing.outlet import Outlet
 
 _ROW_GROUP_BYTES = 2**23
-
-
-class _Outlet(io.RawIOBase):
-    """A file that hands over what was written to it, and keeps nothing."""
-
-    def __init__(self) -> None:
-        self._parts: list[bytes] = []
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        self._parts.append(bytes(data))
-        return len(self._parts[-1])
-
-    def drain(self) -> bytes:
-        parts, self._parts = self._parts, []
-        return b"".join(parts)
 
 
 def write_arrow(batches: Batches, contents: Contents) -> Output:
@@ -47,7 +29,7 @@ def _labelled(batches: Batches, contents: Contents) -> Batches:
 
 
 def _through(open_writer: Callable[..., Any], batches: Batches, group_bytes: int) -> Chunks:
-    outlet, first = _Outlet(), next(batches)
+    outlet, first = Outlet(), next(batches)
     with open_writer(outlet, first.schema) as writer:
         # The first batch goes alone, so that the first byte never waits for a whole group.
         writer.write_batch(first)
