@@ -158,16 +158,16 @@ class CohortField(BaseModel):
             return self._labels.take(positions)
         if self.date_form:
             written = self.date_form.decode(values).set(pl.Series(absent), None)
-            return written.to_arrow().cast(self._arrow_type)
+            return written.to_arrow().cast(self.arrow_type)
         if self.dtype == "date32":
             return pa.array(values.astype(np.int32), pa.date32(), mask=mask)
         if self.dtype.startswith("timestamp"):
-            return pa.array(values.astype(np.int64) * 10**6, self._arrow_type, mask=mask)
+            return pa.array(values.astype(np.int64) * 10**6, self.arrow_type, mask=mask)
         return pa.array(values.astype(self.dtype), mask=mask)
 
     def constant(self, rows: int) -> pa.Array:
         if not self.levels:
-            return pa.nulls(rows, self._arrow_type)
+            return pa.nulls(rows, self.arrow_type)
         return self.decode(np.zeros(rows))
 
     def fresh_ids(self, subjects: NDArray[np.int64]) -> pa.Array:
@@ -177,7 +177,7 @@ class CohortField(BaseModel):
         return ("syn-" + pl.Series(numbers).cast(pl.String)).to_arrow().cast(pa.string())
 
     @property
-    def _arrow_type(self) -> Any:
+    def arrow_type(self) -> Any:
         if self.dtype.startswith("timestamp"):
             return pa.timestamp("us", "UTC" if self.dtype == "timestamp_utc" else None)
         return pa.type_for_alias("string" if self.dtype == "category" else self.dtype)
@@ -188,8 +188,8 @@ class CohortField(BaseModel):
         if self.dtype.startswith("float"):
             labels = [float(label) for label in labels]
         if self.dtype.startswith(("date", "timestamp")):
-            return pa.array(labels).cast(self._arrow_type)
-        return pa.array(labels, self._arrow_type)
+            return pa.array(labels).cast(self.arrow_type)
+        return pa.array(labels, self.arrow_type)
 
     @cached_property
     def _label_positions(self) -> NDArray[np.int32]:

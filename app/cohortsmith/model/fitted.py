@@ -11,11 +11,14 @@ from cohortsmith.frengression.simulation.course import Simulator
 from cohortsmith.frengression.simulation.simulator import ModelSimulator
 from cohortsmith.model.deriving.margins import margin_targets, with_margins
 from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.linked.groups import Group, groups_of
+from cohortsmith.model.linked.stored import LinkedTables
 from cohortsmith.model.others.chains import OtherChain
 from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.model.rules.hooks import ModelRules, with_baseline_rules, with_rules
 from cohortsmith.spec.derive import Changes
 from cohortsmith.spec.privacy import PrivacyRequest
+from cohortsmith.spec.rules import RuleSummary
 
 
 class Population(Protocol):
@@ -50,7 +53,8 @@ class FittedModel:
     `identified` is false where covariates all but determine a treatment. `robust_means` are
     by outcome, and are read from the rows without any privacy.
 
-    With `privacy`, all that was fitted is private, `subjects` included.
+    With `privacy`, all that was fitted is private, `subjects` included. With `tables`, its own
+    columns are a trial's causal ones and those of its subjects, from which each table is made.
     """
 
     columns: CohortLayout
@@ -64,6 +68,7 @@ class FittedModel:
     has_fitted_outcomes: bool = True
     private_past: PrivatePast | None = None
     others: tuple[OtherChain, ...] = ()
+    tables: LinkedTables | None = None
 
     @property
     def changes(self) -> Changes:
@@ -85,6 +90,32 @@ class FittedModel:
     @cached_property
     def rules(self) -> ModelRules:
         return ModelRules(self.layout)
+
+    @cached_property
+    def groups(self) -> dict[str, list[Group]]:
+        """Of each of its `tables`."""
+        fields, margins = self.layout.fields, self.changes.margin
+        chosen = [
+            each.name for each in fields if each.name in margins and each.type == "continuous"
+        ]
+        # Under a chosen hazard, times are finer than they were recorded.
+        chosen += [each.name for each in fields if each.role == "time" and self._has_fine_times]
+        return (
+            groups_of(self.tables, [*chosen, *self.layout.rules.unrounded]) if self.tables else {}
+        )
+
+    @property
+    def _has_fine_times(self) -> bool:
+        events = (self.derivation.model if self.derivation else self.fitted).events
+        return bool(events and events.censoring_ticks > 1)
+
+    @property
+    def rule_summaries(self) -> list[RuleSummary]:
+        tables = self.tables.layout.tables if self.tables else []
+        return [
+            *self.columns.rules.summaries,
+            *(rule for each in tables for rule in each.summaries),
+        ]
 
     @cached_property
     def simulator(self) -> ModelSimulator:

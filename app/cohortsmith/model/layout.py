@@ -22,6 +22,9 @@ class EventLayout(BaseModel):
     If `blank`, censoring is written as a missing status.
     Follow-up ends at `horizon`, and few are left in it after `thin_after`. With late entry, few
     were at risk at some time up to `thin_before`.
+
+    An event that was recorded apart from the visits has a scale of its own, on which each visit's
+    period `starts`. Unless it `ends_visits`, all start at 0.
     """
 
     status: str
@@ -33,6 +36,8 @@ class EventLayout(BaseModel):
     horizon: float = 0.0
     thin_after: float = 0.0
     thin_before: float | None = None
+    starts: list[float] | None = None
+    ends_visits: bool = True
 
 
 class Crossover(BaseModel):
@@ -127,10 +132,15 @@ class CohortLayout(BaseModel):
         return {name: field for name, field in known.items() if field.role == "modifier"}
 
     @property
+    def period_starts(self) -> list[float]:
+        """Each visit's time on the event's scale."""
+        return (self.event and self.event.starts) or self.schedule
+
+    @property
     def first_period(self) -> int:
         """The visit with which follow-up for an event's time starts."""
         timed = self.event and self.event.time
-        return sum(time <= 0 for time in self.schedule[1:]) if timed else 0
+        return sum(time <= 0 for time in self.period_starts[1:]) if timed else 0
 
     def of(self, names: Sequence[str]) -> list[CohortField]:
         return [self.by_name[name] for name in names]

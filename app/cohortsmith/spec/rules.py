@@ -24,4 +24,5 @@ class RuleSummary(BaseModel):
     declared: bool = False
     kept: bool = Field(True, description="Whether it holds in every row streamed.")
     reason: str | None = Field(None, description="Why it is not kept.")
+    table: str | None = Field(None, description="Among several, the one whose rows it concerns.")
     expression: str | None = Field(None, description="The rule as `rules.keep` takes it.")

@@ -26,6 +26,9 @@ class Event(Request):
     time: str | None = Field(None, description="Without it, the status is a per-visit indicator.")
     competing: list[Value] = Field([], max_length=8)
     entry: str | None = Field(None, description="When each subject came under observation.")
+    ends_visits: bool | None = Field(
+        None, description="For an event in another table than the visits. Default: as rows show."
+    )
 
 
 class Study(Request):

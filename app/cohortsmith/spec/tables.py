@@ -1,5 +1,7 @@
 """The further tables of a study, and tables that hold one row for each parameter."""
 
+import re
+from pathlib import PurePosixPath
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -13,6 +15,12 @@ MAIN_TABLE = "main"  # the name of a fit's own dataset, where it has no other
 # No dot, which parts a table from its column. It is also a file's name in a zip.
 TableName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$")]
 Others = Annotated[list[str], Field(max_length=2000)] | Literal["all"]
+
+
+def table_name(dataset: str) -> str:
+    """From a dataset's name, without its folder or suffix. It may be empty."""
+    stem = PurePosixPath(dataset.replace("\\", "/")).name.partition(".")[0]
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", stem).strip("_-")[:64]
 
 
 def _increasing(times: list[float]) -> list[float]:

@@ -5,6 +5,7 @@ from fastapi import APIRouter, Request, Response
 from cohortsmith.api.dependencies import LoadedModel
 from cohortsmith.api.query import documented, from_query
 from cohortsmith.api.streaming import TABLE_RESPONSES, stream_cohort
+from cohortsmith.model.linked.drawing import ModelTables
 from cohortsmith.spec.queries import SampleRequest
 
 router = APIRouter(
@@ -22,8 +23,9 @@ def post_samples(
     """Streams a synthetic cohort."""
     fields = from_query(SampleRequest, request, body)
     title = loaded.title("Synthetic cohort")
+    model, identity = loaded.model, loaded.version.sha256
     return stream_cohort(
-        request, loaded.model, fields, loaded.version.sha256, title, loaded.headers
+        request, model, fields, identity, title, loaded.headers, ModelTables.of(model)
     )
 
 

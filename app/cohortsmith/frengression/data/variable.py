@@ -98,13 +98,21 @@ def has_few_values(present: Tensor) -> bool:
     return len(present.unique()) <= max(2, min(_MOST_LISTED_VALUES, len(present) // 4))
 
 
-def describe_variable(values: Tensor, kind: Kind) -> Variable:
+def is_count(present: Tensor) -> bool:
+    """Whether it takes every whole number in a range of three or more, as an item's score does."""
+    distinct = present.unique()
+    return len(distinct) > 2 and bool((distinct.diff() == 1).all())
+
+
+def describe_variable(values: Tensor, kind: Kind, *, counts_on_scale: bool = False) -> Variable:
+    """On a scale, a count depends on other columns by one slope, and not by one for each value."""
     present = values[values.isfinite()]
     atoms, counts = present.unique(return_counts=True)
     if kind != "dose" and len(atoms) <= 2:
         kind = "nominal"
     scale = None
-    if kind in ("numeric", "dose") and not has_few_values(present):
+    is_listed = has_few_values(present) and not (counts_on_scale and is_count(present))
+    if kind in ("numeric", "dose") and not is_listed:
         # A spike at zero or at an end often marks a subgroup ("never treated"), so it is a state.
         marked = (atoms == 0) | (atoms == atoms[0]) | (atoms == atoms[-1])
         spikes = atoms[marked & (counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(present)))]

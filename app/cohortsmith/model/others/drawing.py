@@ -1,16 +1,18 @@
 """Draws the other columns for a block of subjects whose courses are known."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.field import Numbers
 from cohortsmith.model.others.chains import Courses, OtherChain
+from cohortsmith.model.others.totals import meet_totals, totals_among
 from cohortsmith.model.rules.columns import Rank
-from cohortsmith.model.rules.hooks import ChainKeeper, Known, ModelRules, at_visit, known_at
+from cohortsmith.model.rules.hooks import Known, ModelRules, at_visit, known_at
 from cohortsmith.rules.columns import Positions
 from cohortsmith.rules.plan import Plan
 from cohortsmith.rules.rule import Presence, Rule
@@ -25,33 +27,25 @@ def draw_others(
 ) -> None:
     """Adds them to the `courses`."""
     layout, everyone = rules.layout, np.arange(courses.count)
-    names = layout.others(by_visit=False)
 
     def at_any_visit(name: str) -> Numbers:
         name, _, visit = name.partition(_AT)
         return known_in(rules, courses, int(visit or 0), everyone)(name)
 
-    def plan() -> Plan:
-        return _plan(list(_for_subjects(rules)), rules, chains[0], names)
-
-    own = noise.within("others")
-    keeper = rules.keeper("others", plan, at_any_visit, own)
-    for name, codes in _draw(chains[0], names, keeper, courses, 0, everyone, own):
+    names = layout.others(by_visit=False)
+    step = _Step(chains[0], names, rules, list(_for_subjects(rules)))
+    for name, codes in step.draw(at_any_visit, courses, 0, everyone, noise.within("others")):
         courses.add(name)[0] = codes
-    names = layout.others(by_visit=True)
+    names, of_visits = layout.others(by_visit=True), rules.of_step(Rank.VISIT_OTHERS)
     tables = {name: courses.add(name) for name in names}
+    first, later = at_visit(of_visits, 0), at_visit(of_visits, 1)
     for visit in range(len(layout.schedule)) if names else ():
         if not len(subjects := courses.seen_at(visit)):
             continue
-        chain = chains[1 + min(visit, 1)]
+        step = _Step(chains[1 + min(visit, 1)], names, rules, later if visit else first)
         own = replace(noise, rows=len(subjects)).within(f"others {visit}")
-        make = partial(
-            _plan, at_visit(rules.of_step(Rank.VISIT_OTHERS), visit), rules, chain, names
-        )
-        keeper = rules.keeper(
-            ("others", visit == 0), make, known_in(rules, courses, visit, subjects), own
-        )
-        for name, codes in _draw(chain, names, keeper, courses, visit, subjects, own):
+        known = known_in(rules, courses, visit, subjects)
+        for name, codes in step.draw(known, courses, visit, subjects, own):
             tables[name][visit, subjects] = codes
 
 
@@ -60,11 +54,6 @@ def known_in(rules: ModelRules, courses: Courses, visit: int, subjects: Position
         return rules.codings[name].numbers(courses.at(name, when)[subjects])
 
     return known_at(value_at, visit)
-
-
-def _plan(own: list[Rule], rules: ModelRules, chain: OtherChain, names: list[str]) -> Plan:
-    computed = [name for name in names if name not in chain.columns]
-    return Plan(own, rules.columns, chain.columns, computed)
 
 
 def _for_subjects(rules: ModelRules) -> Iterator[Rule]:
@@ -85,20 +74,43 @@ def _for_subjects(rules: ModelRules) -> Iterator[Rule]:
             yield rule.model_copy(update={"test": test, "solvable": solvable})
 
 
-def _draw(
-    other: OtherChain,
-    names: list[str],
-    keeper: ChainKeeper | None,
-    courses: Courses,
-    visit: int,
-    subjects: Positions,
-    noise: Noise,
-) -> list[tuple[str, Numbers]]:
-    context = other.context(courses.values(other.inputs, visit, subjects))
-    origins = courses.values(other.origins, visit, subjects)
-    drawn = other.chain.draw(noise, context, visit=visit, origins=origins, keeper=keeper).values
-    found = dict(zip(other.columns, drawn.T.numpy(), strict=True))
-    if keeper:
-        found |= keeper.computed(found)
-    blank = np.full(len(subjects), np.nan)
-    return [(name, found.get(name, blank)) for name in names]
+@dataclass(frozen=True)
+class _Step:
+    """One chain, the columns that it draws or that are computed with them, and their rules."""
+
+    other: OtherChain
+    names: list[str]
+    model: ModelRules
+    rules: list[Rule]
+
+    @property
+    def _computed(self) -> list[str]:
+        return [name for name in self.names if name not in self.other.columns]
+
+    def _plan(self) -> Plan:
+        totals = [
+            total.rule for total in totals_among(self.rules, self.other.columns, self._computed)
+        ]
+        rules = [rule for rule in self.rules if all(rule is not total for total in totals)]
+        return Plan(rules, self.model.columns, self.other.columns, self._computed)
+
+    def draw(
+        self, known: Known, courses: Courses, visit: int, subjects: Positions, noise: Noise
+    ) -> list[tuple[str, Numbers]]:
+        other, purpose = self.other, ("others", *self.names[:1], visit == 0)
+        keeper = self.model.keeper(purpose, self._plan, known, noise)
+        context = other.context(courses.values(other.inputs, visit, subjects))
+        origins = courses.values(other.origins, visit, subjects)
+        drawn = other.chain.draw(noise, context, visit=visit, origins=origins, keeper=keeper)
+        found = dict(zip(other.columns, drawn.values.T.numpy(), strict=True))
+        moved = meet_totals(self.rules, other, self.model, found, self._computed, known, noise)
+        found |= moved
+        if moved and (keeper := self.model.keeper(purpose, self._plan, known, noise)):
+            for index, name in enumerate(other.columns):
+                settled = keeper.settle(index, torch.tensor(found[name]), None)
+                found |= {other.columns[k]: codes.numpy() for k, codes in settled.items()}
+            found |= moved
+        if keeper:
+            found |= keeper.computed(found)
+        blank = np.full(len(subjects), np.nan)
+        return [(name, found.get(name, blank)) for name in self.names]

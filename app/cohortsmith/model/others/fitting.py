@@ -1,5 +1,6 @@
 """Fits the chains of the other columns."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -30,28 +31,38 @@ from cohortsmith.rules.plan import is_whole
 
 
 def fit_others(
-    layout: CohortLayout, panel: Panel, seed: int, session: Session
+    layout: CohortLayout,
+    panel: Panel,
+    seed: int,
+    session: Session,
+    before_treatment: Collection[str] | None = None,
 ) -> tuple[OtherChain, ...]:
+    """Given what is known `before_treatment`, the first visit and the subject's columns read
+    nothing else. Without a visit, each of a subject's rows is drawn on its own.
+    """
     if not layout.with_role("other"):
         return ()
     fields = layout.with_role("modifier", "covariate", "treatment", "outcome", "status", "time")
     # Treatments come first, since no penalty shrinks their effect.
     causal = [*layout.treatments, *(f.name for f in fields if f.role != "treatment")]
     codes = {f.name: f.encode(panel.frame[f.name]) for f in (*fields, *layout.with_role("other"))}
-    courses = Courses(layout, codes, panel.subjects, panel.visits)
     groups = folds.assign_groups(torch.zeros(panel.count, dtype=torch.long), session.generator)
-    fitter = _Fitter(layout, courses, groups, seed)
+    subjects = panel.subjects if layout.visit else np.arange(panel.frame.height)
+    courses = Courses(layout, codes, subjects, panel.visits)
+    fitter = _Fitter(layout, courses, groups if layout.visit else groups[panel.subjects], seed)
+    own, names = layout.others(by_visit=False), layout.others(by_visit=True)
+    early = None if before_treatment is None else {*before_treatment, *own}
 
     varying = [name for name in causal if layout.varies(name)]
     inputs = [*((name, "last") for name in causal), *((name, "first") for name in varying)]
     inputs += [LAST_VISIT] * bool(layout.visit)
-    everyone = [(0, np.arange(panel.count))]
-    chains = [fitter.fit(layout.others(by_visit=False), inputs, everyone, session.stage(0, 0.5))]
-    if names := layout.others(by_visit=True):
-        inputs = [(name, "now") for name in (*causal, *layout.others(by_visit=False))]
+    everyone = [(0, np.arange(courses.count))]
+    chains = [fitter.fit(own, inputs, everyone, session.stage(0, 0.5), early)]
+    if names:
+        inputs = [(name, "now") for name in (*causal, *own)]
         inputs += [LAST_VISIT, *((name, "last") for name in varying if name in layout.responses)]
         first, *later = ((v, courses.seen_at(v)) for v in range(len(layout.schedule)))
-        chains.append(fitter.fit(names, inputs, [first], session.stage(0.5, 0.7)))
+        chains.append(fitter.fit(names, inputs, [first], session.stage(0.5, 0.7), early))
         inputs += [VISIT, ("", "before"), *((name, "before") for name in (*varying, *names))]
         chains.append(fitter.fit(names, inputs, later, session.stage(0.7, 1)))
     return tuple(chains)
@@ -70,9 +81,17 @@ class _Fitter:
         inputs: list[Input],
         rows: list[tuple[int, Positions]],
         session: Session,
+        early: Collection[str] | None = None,
     ) -> OtherChain:
-        """`rows` are the subjects at each visit."""
+        """`rows` are the subjects at each visit. With `early`, it reads those columns alone."""
         layout = self._layout
+        origins = [each for each in inputs if each[0] and not layout.by_name[each[0]].levels]
+        if early is not None:
+            inputs = [
+                (name, which)
+                for name, which in inputs
+                if name in early and not (which == "last" and layout.varies(name))
+            ]
         drawn = [name for name in names if name not in self._computed]
         visits = np.concatenate([np.full(len(subjects), visit) for visit, subjects in rows])
         subjects = np.concatenate([subjects for _, subjects in rows])
@@ -86,19 +105,22 @@ class _Fitter:
             for v, i in zip(known.T, inputs, strict=True)
         ]
         context = features(seen, known)
-        origins = [each for each in inputs if each[0] and not layout.by_name[each[0]].levels]
         values = read([*((name, "now") for name in drawn), *origins])
         fields = layout.of([name for name, _ in origins])
         anchors = choose_anchors(layout, drawn, values.numpy(), fields, visits.astype(np.float64))
         values = as_gaps(values, anchors)[:, : len(drawn)]
         kinds = map(kind_of, layout.of(drawn))
-        variables = [describe_variable(*pair) for pair in zip(values.T, kinds, strict=True)]
+        variables = [
+            describe_variable(*pair, counts_on_scale=True)
+            for pair in zip(values.T, kinds, strict=True)
+        ]
         is_later = bool(visits.any())
         if is_later:
             variables = [
                 on_best_scale(v, own, context) for v, own in zip(variables, values.T, strict=True)
             ]
-        treatments = sum(variable.width for variable in seen[: len(layout.treatments)])
+        given = len(layout.treatments) * (early is None)
+        treatments = sum(variable.width for variable in seen[:given])
         held_out = folds.held_out_once(self._groups)[:, subjects]
         chain = fit_chain(
             variables,

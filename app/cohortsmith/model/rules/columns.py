@@ -157,5 +157,6 @@ def facts_of(layout: CohortLayout, rows: Rows, known: Mapping[str, Column]) -> d
             grid = find_grid(torch.from_numpy(present[:100_000])) if len(present) else None
             decimals = grid.decimals if grid and grid.stride else None
         nullable = len(present) < len(values)
-        facts[name] = Facts(decimals=decimals, nullable=nullable, zone=known[name].time_zone)
+        zone = known[name].time_zone if name in known else None
+        facts[name] = Facts(decimals=decimals, nullable=nullable, zone=zone)
     return facts

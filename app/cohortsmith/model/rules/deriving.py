@@ -1,6 +1,6 @@
 """What becomes of rules in a derived version."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cohortsmith.model.rules.stored import RuleSet
 from cohortsmith.rules.evaluation import broken
 from cohortsmith.rules.finding.evidence import MOST_BROKEN
 from cohortsmith.rules.terms import names_in
+from cohortsmith.rules.totals import as_total
 from cohortsmith.spec.derive import Changes
 
 
@@ -31,18 +32,28 @@ def under_margins(layout: CohortLayout, changes: Changes, faults: Faults) -> Coh
             )
             faults.add(["body", "margin", name], message)
     loose = {name for name in chosen if layout.by_name[name].type != "binary"}
+    return layout.changed(rules=without_rounding(rules, layout, loose, chosen))
+
+
+def without_rounding(
+    rules: RuleSet, layout: CohortLayout, loose: set[str], chosen: Collection[str]
+) -> RuleSet:
+    """For the `loose` columns, and all that formulas give from them."""
     formulas = [rule for rule in rules.enforced if rule.kind == "formula" and rule.target]
+    others = {field.name for field in layout.with_role("other") if field.levels is None}
+    totals = [total for rule in rules.enforced if (total := as_total(rule, others))]
+    loose = loose | {name for total in totals if total.name in loose for name in total.parts}
     while more := {str(r.target) for r in formulas if loose & set(r.columns)} - loose:
         loose |= more
     numbers = [
         field.name for field in layout.fields if field.name in loose and field.type != "date"
     ]
-    rules.unrounded = [name for name in numbers if name not in chosen]
-    rules.facts = {
+    unrounded = [name for name in numbers if name not in chosen]
+    facts = {
         name: facts.model_copy(update={"decimals": None}) if name in numbers else facts
         for name, facts in rules.facts.items()
     }
-    return layout.changed(rules=rules)
+    return rules.model_copy(update={"unrounded": unrounded, "facts": facts})
 
 
 def in_population(layout: CohortLayout, values: Mapping[str, Numbers]) -> CohortLayout:

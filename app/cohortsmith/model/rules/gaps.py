@@ -3,6 +3,7 @@
 A stay of days within years of admissions is far finer than a model of the two dates could draw.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,10 +12,12 @@ from cohortsmith.frengression.data.grid import UNROUNDED, Anchors, Grid
 from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.rules.columns import Coding
+from cohortsmith.rules.finding.evidence import MOST_BROKEN
 from cohortsmith.rules.plan import is_whole
 
 _NARROW = 0.5  # of the column's own spread
 _FEWEST = 10
+_TAIL = 0.05
 
 
 def choose_anchors(
@@ -62,11 +65,17 @@ def _are_comparable(field: CohortField, other: CohortField, ordered: set[frozens
 
 
 def _spread(values: Numbers, groups: Numbers | None) -> float:
-    """NaN if any value is blank: an anchor must be there whenever its column is."""
+    """Without the tails, where a few dates may lie years from the rest.
+
+    NaN if over a few values are blank: an anchor must be there when its column is.
+    """
+    if (blank := np.isnan(values)).mean() > MOST_BROKEN:
+        return math.nan
+    values, groups = values[~blank], None if groups is None else groups[~blank]
     if groups is not None:
         places = np.unique(groups, return_inverse=True)[1]
         values = values - (np.bincount(places, values) / np.bincount(places))[places]
-    return float(values.std())
+    return float(values.clip(*np.quantile(values, [_TAIL, 1 - _TAIL])).std())
 
 
 def _grid(field: CohortField, layout: CohortLayout) -> Grid:

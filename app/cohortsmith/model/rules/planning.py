@@ -13,6 +13,7 @@ from cohortsmith.rules.plan import is_whole
 from cohortsmith.rules.rule import Rule
 from cohortsmith.rules.solving import solutions
 from cohortsmith.rules.terms import BLANK, call, constant, names_in, parts_of, split_key
+from cohortsmith.rules.totals import as_total
 from cohortsmith.spec.expression import Call, Name, Node, nodes
 
 _TREATMENTS = (Rank.EARLY, Rank.LATE)
@@ -63,6 +64,7 @@ class _Planner:
         self._order = [*chosen, *(name for name in rank if name not in chosen)]
         self._inputs: dict[str, set[str]] = {}
         self._whole: set[str] = set()
+        self._parts: set[str] = set()
 
     def plan(self, rule: Rule) -> Rule:
         step = step_of(rule, self._rank)
@@ -128,6 +130,10 @@ class _Planner:
         return GIVES_AWAY if alone and decided else None
 
     def _target(self, rule: Rule, own: list[str], step: Rank, chosen: Sequence[str]) -> str | None:
+        total = as_total(rule, own) if step >= Rank.OTHERS else None
+        if total and self._whole.isdisjoint(total.parts):
+            self._parts |= set(total.parts)  # all are drawn, and then made to add up
+            return None
         choices = [name for name in rule.solvable if name in own]
         if rule.kind == "exclusion":
             choices = [name for name in choices if name == max(own, key=self._ready_after)]
@@ -138,7 +144,8 @@ class _Planner:
                 if {each.value for each in solutions(rule.test, name)} == {BLANK}
             ]
         for name in choices:
-            is_taken = name in self._whole or name in chosen
+            is_part = name in self._parts and rule.kind != "exclusion"
+            is_taken = name in self._whole or name in chosen or is_part
             if not is_taken and name not in self._needed_for(set(names_in(rule.test)) - {name}):
                 return name
         return None

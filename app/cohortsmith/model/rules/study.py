@@ -37,9 +37,16 @@ def study_rules(
     panel: Panel,
     known: Mapping[str, Column],
     warnings: list[Notice],
+    *,
+    only_others: bool = False,
+    added: Sequence[Rule] = (),
 ) -> RuleSet:
-    """Raises if a declared rule is faulty, or more than a few rows break it."""
-    if not options.find and not options.keep:
+    """Raises if a declared rule is faulty, or more than a few rows break it.
+
+    With `only_others`, the rules among its other columns' inputs are kept elsewhere. Those that
+    are `added` count as found.
+    """
+    if not options.find and not options.keep and not only_others:
         return RuleSet()
     faults, rows = Faults("invalid_study"), real_rows(layout, panel)
     facts = facts_of(layout, rows, known)
@@ -53,6 +60,11 @@ def study_rules(
             warnings.append(Notice(code="rule_broken_in_data", detail=f"{detail} Samples keep it."))
     faults.raise_any()
     found = found_rules(layout, rows, columns, options.ignore) if options.find else []
+    if only_others:
+        others = {field.name for field in layout.with_role("other")}
+        found = [rule for rule in found if others.intersection(rule.columns)]
+    have = {(rule.kind, frozenset(rule.columns)) for rule in found if rule.kept}
+    found += [rule for rule in added if (rule.kind, frozenset(rule.columns)) not in have]
     said = {(rule.kind, frozenset(rule.columns)) for rule in declared if rule.kind != "exclusion"}
     texts = {rule.expression for rule in declared}
     found = [
@@ -67,7 +79,8 @@ def study_rules(
         # Failing its result, a rule computes the input that the fewest other rules constrain.
         order = sorted(rule.solvable, key=(uses | {rule.columns[0]: 0}).__getitem__)
         rule.solvable = {name: rule.solvable[name] for name in order}
-    return _rule_set(rules, facts, layout)
+    rule_set = _rule_set(rules, facts, layout)
+    return rule_set.model_copy(update={"facts": facts}) if only_others else rule_set
 
 
 def declared_rules(

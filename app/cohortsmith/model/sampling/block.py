@@ -44,6 +44,7 @@ class Block:
         self._request, self._subjects, self._noise = request, subjects, noise
         self._courses: dict[Arm, Course] = {}
         self._schedule = torch.tensor(self._layout.schedule, dtype=torch.float64)[:, None]
+        self._starts = torch.tensor(self._layout.period_starts, dtype=torch.float64)[:, None]
         self._positions = torch.arange(len(self._schedule))[:, None]
 
     def course(self, arm: Arm) -> Course:
@@ -83,7 +84,7 @@ class Block:
         event, end = self._layout.event, self.course(arm).end
         if event is None or event.time is None:
             return self._positions <= end
-        return (self._schedule < end) | (self._positions == 0)
+        return (self._starts < end) | (self._positions == 0)
 
     @cached_property
     def _present(self) -> Tensor:
@@ -95,7 +96,7 @@ class Block:
         elif event:
             until = seen.censored.clamp(max=event.horizon)
             present = present & (
-                self._schedule <= until if event.seen_at_censoring else self._schedule < until
+                self._starts <= until if event.seen_at_censoring else self._starts < until
             )
         present = present & self._at_risk(None)
         present[0] |= ~present.any(0)

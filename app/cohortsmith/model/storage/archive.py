@@ -15,6 +15,7 @@ from torch import Tensor
 from cohortsmith.errors import InvalidError
 from cohortsmith.model.fitted import Derivation, FittedModel, PrivatePast
 from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.linked.stored import LinkedTables, TrialLayout
 from cohortsmith.model.robust.means import ArmMeans
 from cohortsmith.model.storage.parts import Flattener, restore
 from cohortsmith.spec.derive import Changes
@@ -51,7 +52,7 @@ def unpack(data: bytes) -> FittedModel:
 
 
 def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any]:
-    derivation, past = model.derivation, model.private_past
+    derivation, past, tables = model.derivation, model.private_past, model.tables
     return {
         "subjects": model.subjects,
         "identified": model.identified,
@@ -67,6 +68,11 @@ def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any
         },
         "privacy": model.privacy and model.privacy.model_dump(mode="json"),
         "others": parts.flatten(model.others, f"{path}others"),
+        "tables": tables
+        and {
+            "layout": tables.layout.model_dump(mode="json"),
+            "chains": parts.flatten(tables.chains, f"{path}tables"),
+        },
         "has_fitted_outcomes": model.has_fitted_outcomes,
         "private_past": past
         and {
@@ -78,6 +84,7 @@ def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any
 
 def _restored(manifest: dict[str, Any], tensors: Mapping[str, Tensor]) -> FittedModel:
     derived, privacy, past = (manifest[key] for key in ("derivation", "privacy", "private_past"))
+    tables = manifest.get("tables")
     return FittedModel(
         CohortLayout.model_validate(manifest["layout"]),
         restore(manifest["fitted"], tensors),
@@ -98,6 +105,10 @@ def _restored(manifest: dict[str, Any], tensors: Mapping[str, Tensor]) -> Fitted
             _restored(past["model"], tensors), CohortLayout.model_validate(past["replaced"])
         ),
         restore(manifest.get("others", []), tensors),
+        tables
+        and LinkedTables(
+            TrialLayout.model_validate(tables["layout"]), restore(tables["chains"], tensors)
+        ),
     )
 
 

@@ -96,7 +96,7 @@ class Panel:
         return self.frame.with_columns(nearest)
 
     def rows_named(self, rows: Flags) -> str:
-        numbers = sorted(self.numbers[rows].tolist())
+        numbers = np.unique(self.numbers[rows]).tolist()
         return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 6)}"
 
     def spread(self, values: Numbers) -> Numbers:

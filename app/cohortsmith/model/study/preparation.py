@@ -20,9 +20,16 @@ from cohortsmith.model.study.entry import entry_warnings
 from cohortsmith.model.study.fields import ColumnOptions, has_reference, resolve_field
 from cohortsmith.model.study.flags import flag_warning
 from cohortsmith.model.study.panel import Panel
+from cohortsmith.model.study.period_starts import with_period_starts
 from cohortsmith.model.study.pre_treatment import FEWEST_AT_A_VISIT
 from cohortsmith.model.study.roles import assign_roles
-from cohortsmith.model.study.selection import FEWEST_SUBJECTS, Loader, Selection, select_rows
+from cohortsmith.model.study.selection import (
+    FEWEST_SUBJECTS,
+    Joined,
+    Loader,
+    Selection,
+    select_rows,
+)
 from cohortsmith.model.study.treatment_start import resolved_start, with_treatment_start
 from cohortsmith.model.study.warnings import event_warnings, modifier_warnings, outcome_warnings
 from cohortsmith.settings import Settings
@@ -52,13 +59,14 @@ def prepare_study(
     stored: CohortLayout | None = None,
     *,
     finds_rules: bool = True,
+    joined: Joined | None = None,
 ) -> PreparedStudy:
     """`load` reads the named columns. Raises with every fault that can be found.
 
     For a version's own rows, give its `stored` layout: nothing is then assumed anew.
     A mere check of the study has no need to find rules.
     """
-    prepared = _prepare(study, training, columns, load, settings, stored)
+    prepared = _prepare(study, training, columns, load, settings, stored, joined)
     layout, warnings, known = prepared.layout, prepared.warnings, {c.name: c for c in columns}
     if stored is not None:
         layout.rules = RuleSet(facts=facts_of(layout, real_rows(layout, prepared.panel), known))
@@ -66,7 +74,9 @@ def prepare_study(
     options = study.rules.model_copy(update={"find": study.rules.find and finds_rules})
     layout.rules = study_rules(options, layout, prepared.panel, known, warnings)
     if misplaced := misplaced_covariates(layout):
-        again = prepare_study(_as_others(study, misplaced), training, columns, load, settings)
+        again = prepare_study(
+            _as_others(study, misplaced), training, columns, load, settings, joined=joined
+        )
         return replace(again, warnings=[*misplaced.values(), *again.warnings])
     return prepared
 
@@ -87,6 +97,7 @@ def _prepare(
     load: Loader,
     settings: Settings,
     stored: CohortLayout | None,
+    joined: Joined | None,
 ) -> PreparedStudy:
     faults, warnings = Faults("invalid_study"), list[Notice]()
     known = {column.name: column for column in columns}
@@ -100,6 +111,7 @@ def _prepare(
         faults,
         warnings,
         keeps_untreated=stored is None or bool(stored.untreated),
+        joined=joined,
     )
     panel, fields = selection.panel, []
     for name in panel.frame.columns:
@@ -126,7 +138,29 @@ def _prepare(
             warnings.append(flag_warning(field.name))
     fields = [with_attributes(field, known[field.name]) for field in fields]
     layout = _lay_out_rows(study, fields, selection, warnings)
-    if study.visit is not None:
+    event, is_apart = study.event, bool(joined and joined.event_is_apart)
+    if event and event.ends_visits is not None and not is_apart:
+        message = (
+            "`ends_visits` is for an event with a `time`, in another table than the visits. Leave "
+            "it out, or name the event's dataset among `tables`."
+        )
+        faults.add(["body", "study", "event", "ends_visits"], message)
+    if event and is_apart:
+        # Its scale says nothing of when treatment starts.
+        timeless = with_treatment_start(
+            study, layout.changed(event=None), panel, stored, faults, warnings
+        )
+        ends_visits = stored.event.ends_visits if stored and stored.event else event.ends_visits
+        layout = with_period_starts(
+            timeless.changed(event=layout.event), panel, ends_visits, warnings
+        )
+        if not layout.period_starts[-1] and {*layout.repeated} & {*study.treatments}:
+            message = (
+                "A treatment that changes between visits needs the event on the visits' own "
+                "scale, to tell which came first. Put the event's columns in the table of visits."
+            )
+            faults.add(["body", "study", "event"], message)
+    elif study.visit is not None:
         layout = with_treatment_start(study, layout, panel, stored, faults, warnings)
     check_whole(layout, training, faults)
     _check_arms_have_outcomes(layout, panel, faults)
@@ -139,7 +173,7 @@ def _prepare(
         *entry_warnings(layout, panel),
         *modifier_warnings(layout, panel),
         *cluster_warnings(layout, panel),
-        *suspected_clusters(layout, panel, columns, load),
+        *suspected_clusters(layout, panel, *(joined.source if joined else (columns, load))),
         *crossover_warnings(layout),
     ]
     return PreparedStudy(resolved_study(study, layout), layout, panel, selection.dropped, warnings)
@@ -280,7 +314,9 @@ def resolved_study(study: Study, layout: CohortLayout) -> Study:
     referenced = filter(has_reference, layout.fields)
     if event := study.event:
         value, *competing = (layout.by_name[event.status].levels or [])[: 1 + len(event.competing)]
-        event = event.model_copy(update={"value": value, "competing": competing})
+        ends_visits = layout.event.ends_visits if layout.event and layout.event.starts else None
+        update = {"value": value, "competing": competing, "ends_visits": ends_visits}
+        event = event.model_copy(update=update)
     return study.model_copy(
         update={
             "event": event,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from cohortsmith.errors import Faults, Notice, RefusalError
 from cohortsmith.model.field import CohortField
@@ -43,6 +44,17 @@ class Selection:
     flags: dict[str, Level]
 
 
+@dataclass(frozen=True)
+class Joined:
+    """Of rows that were joined from several tables. `numbers` are their subjects' places in the
+    fit's own dataset, whose columns and rows are the `source`.
+    """
+
+    numbers: NDArray[np.intp]
+    source: tuple[Sequence[Column], Loader]
+    event_is_apart: bool
+
+
 def select_rows(
     study: Study,
     known: dict[str, Column],
@@ -53,10 +65,12 @@ def select_rows(
     warnings: list[Notice],
     *,
     keeps_untreated: bool,
+    joined: Joined | None,
 ) -> Selection:
     frame = load([name for name in known if name in roles])
     frame, flags = with_flags_filled(frame, study, known)
-    panel = Panel.of_single_rows(frame, np.arange(1, frame.height + 1))
+    numbers = joined.numbers if joined else np.arange(1, frame.height + 1)
+    panel = Panel.of_single_rows(frame, numbers)
     uploaded, fields, event = frame.height, list[CohortField](), None
     if study.where is not None:
         with faults.at("body", "study", "where"):
@@ -87,7 +101,7 @@ def select_rows(
     )
     if study.event is not None:
         event_rows = read_events(panel, study.event, known, faults, warnings)
-        if fields and study.event.time is not None:
+        if fields and study.event.time is not None and not (joined and joined.event_is_apart):
             with faults.at("body", "study", "visit"):
                 event_rows = cut_at_times(event_rows, fields[0], warnings)
             event_rows = enter_at_first_rows(event_rows, declared=study.event.entry == study.visit)
@@ -126,10 +140,14 @@ def _selected(study: Study, known: dict[str, Column], load: Loader, rows: int) -
         raise RefusalError(
             f"`where` sees one row at a time, without `lag` or `time`. Use {study.visit!r}."
         )
+    return rows_where(study.where, known, load, rows)
+
+
+def rows_where(text: str, known: dict[str, Column], load: Loader, rows: int) -> np.ndarray:
     operands = {
         name: Operand(c.dtype, c.levels, c.ordered, c.date_form) for name, c in known.items()
     }
-    condition = compile_condition(study.where, operands, "a column of the dataset")
+    condition = compile_condition(text, operands, "a column of the dataset")
     return condition.evaluate(load(condition.columns), rows).to_numpy()
 
 

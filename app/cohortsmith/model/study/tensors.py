@@ -157,13 +157,15 @@ def _follow_up(layout: CohortLayout, panel: Panel, schedule: list[float] | None)
         bounds = torch.arange(len(layout.schedule) + 1, dtype=torch.float64)
         return FollowUp(first.double(), end, status, event.causes, reasons, bounds, None)
     times = column(event.time)
-    marks = torch.tensor(layout.schedule[1:] if layout.visit else [], dtype=torch.float64)
+    marks = torch.tensor(layout.period_starts[1:] if layout.visit else [], dtype=torch.float64)
     grid = _tick(torch.cat([times, marks, times.new_zeros(1)]))
     end = to_ticks(times, grid).clamp(min=1)
     if layout.visit is None and schedule is None:
         bounds = choose_bounds(end[status == 0], float(end.max()))
     else:
         starts = to_ticks(marks if layout.visit else times.new_tensor(schedule), grid)
+        if event.starts and not starts.any():
+            starts = choose_bounds(end[status == 0], float(end.max()))
         bounds = period_bounds(starts, float(end.max()))
         bounds = torch.cat([bounds.new_zeros(layout.first_period), bounds])
     entry = torch.zeros_like(end)

@@ -20,6 +20,8 @@ from cohortsmith.spec.expression import Name, Node
 
 _MOST_SEARCHED = 2000  # rows
 _MOST_ARMS = 8
+_EXACT = 1e-6
+_FIRST_LOOK = 24  # rows
 _FEWEST_IN_AN_ARM = 20
 _MOST_RESULTS = 4  # of a long sum, only the likeliest few columns are tried as its total
 _WIDEST = 0.25  # of the result's spread: with more tolerance, any close correlation would pass
@@ -75,7 +77,27 @@ class _Finder:
             sizes = abs(table[:, [k for k, _ in shifted]] + shifts)
             logarithms = np.log(np.where(sizes > 0, sizes, np.nan))
             search_supports(logarithms, lambda found: self._confirm(columns, found, shifts))
+        self._find_distances(numeric, table)
         return [rule for _, rule in self.found.values()]
+
+    def _find_distances(self, numeric: Sequence[RuleColumn], table: Numbers) -> None:
+        """How far one number is from another, as a visit's day is from its target."""
+        for place, result in enumerate(numeric):
+            own = table[:, place]
+            head = table[np.flatnonzero(own > 0)[:_FIRST_LOOK]]
+            if result.name in self.found or (own < 0).any() or len(head) < _FIRST_LOOK:
+                continue
+            first, second = np.nonzero(np.isclose(head[0] - head[0, :, None], head[0, place]))
+            distances = abs(head[:, first] - head[:, second])
+            for pair in np.flatnonzero(np.isclose(distances, head[:, [place]]).all(0)):
+                chosen = [result, *(numeric[k] for k in sorted((first[pair], second[pair])))]
+                term = call("abs", call("-", *(Name(each.name) for each in chosen[:0:-1])))
+                rows = self.search.matrix(chosen, self.among)
+                rows = rows[~np.isnan(rows).any(1)]
+                if result not in chosen[1:] and (
+                    found := self._rule(chosen, rows, 0, term, loose=False)
+                ):
+                    self.found.setdefault(result.name, found)
 
     def _confirm(
         self, columns: Sequence[RuleColumn], support: list[int], shifts: Sequence[float] | None
@@ -130,7 +152,9 @@ class _Finder:
         agrees = abs(own - values) <= allowed
         if (breaks := int((~agrees).sum())) > MOST_BROKEN * len(own) or not len(own):
             return None
-        tolerance = max(result.tolerance, float(abs(own - values)[agrees].max()))
+        tolerance = max(result.tolerance, missed := float(abs(own - values)[agrees].max()))
+        if missed > _EXACT and self.search.count_values(result) <= 2:
+            return None  # any line that parts a flag's two values would round to them
         if loose and tolerance > _WIDEST * own.std():
             return None
         by_chance = abs(np.random.default_rng(0).permutation(own) - values) <= tolerance + EXACTLY
@@ -139,9 +163,7 @@ class _Finder:
         candidates = math.comb(len(self.search.columns), min(len(chosen), 4)) * 10
         if not self.search.is_convincing(log_chance, candidates, breaks):
             return None
-        return breaks, _formula(
-            result, chosen, term, tolerance, is_exact=abs(own - values)[agrees].max() < 1e-6
-        )
+        return breaks, _formula(result, chosen, term, tolerance, is_exact=missed <= _EXACT)
 
 
 def _shifts(values: Numbers) -> list[float]:
@@ -150,11 +172,11 @@ def _shifts(values: Numbers) -> list[float]:
 
 
 def _likely_results(chosen: list[RuleColumn], table: Numbers, blanks: Numbers) -> list[int]:
-    """One that is made later, is no date, is missing more often, is a total, or stands last."""
+    """One that is no date, is a total, is missing more often, is made later, or stands last."""
     largest = int(table.mean(0).argmax()) if len(chosen) > 3 else None
 
     def likelihood(k: int) -> tuple[object, ...]:
-        return chosen[k].sort != "date", blanks[k], k == largest, chosen[k].rank, k
+        return chosen[k].sort != "date", k == largest, blanks[k], chosen[k].rank, k
 
     own = [k for k, column in enumerate(chosen) if not split_key(column.name)[1]]
     return sorted(own, key=likelihood, reverse=True)

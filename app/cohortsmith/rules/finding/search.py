@@ -13,7 +13,12 @@ from cohortsmith.rules.finding.exclusions import find_exclusions
 from cohortsmith.rules.finding.formulas import find_formulas
 from cohortsmith.rules.finding.lookups import find_lookups, find_twins, is_partial
 from cohortsmith.rules.finding.orders import find_orders
-from cohortsmith.rules.finding.visits import find_baselines, find_trends, with_first_values
+from cohortsmith.rules.finding.visits import (
+    find_baselines,
+    find_trends,
+    find_windows,
+    with_first_values,
+)
 from cohortsmith.rules.rows import Rows
 from cohortsmith.rules.rule import Rule
 
@@ -46,7 +51,8 @@ def find_rules(
 def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     twins = list(find_twins(search))
     yield from twins
-    search = search.without(rule.columns[0] for rule in twins)
+    whole, search = search, search.without(rule.columns[0] for rule in twins)
+    numbers = {column.name for column in search.columns if column.sort == "number"}
     bins = list(find_bins(search))
     lookups = list(find_lookups(search, {frozenset(rule.columns) for rule in bins}))
     yield from (*bins, *lookups)
@@ -64,8 +70,13 @@ def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     hot = [rule.columns for rule in formulas if rule.kind == "exclusion"]
     tied |= {frozenset((one, other)) for names in hot for one in names for other in names}
     yield from find_calendars(search)
-    yield from (rule for rule in find_orders(search) if frozenset(rule.columns) not in tied)
+    yield from (orders := [r for r in find_orders(search) if frozenset(r.columns) not in tied])
     of_the_visit = {r.columns[0] for r in (*bins, *lookups) if r.columns[1] == search.visit}
+    days = [r.columns[1] for r in bins if r.columns[0] == search.visit and r.columns[1] in numbers]
+    ends = [r.columns[0] for r in (*twins, *bins, *lookups) if r.columns[1] == search.visit]
+    have = tied | {frozenset(rule.columns) for rule in orders}
+    windows = find_windows(whole, days, list(dict.fromkeys(ends)))
+    yield from (rule for rule in windows if frozenset(rule.columns) not in have)
     yield from find_trends(search.without(of_the_visit))
     tied |= {frozenset(rule.columns[:2]) for rule in baselines}
     yield from find_exclusions(search, tied, _roots([*bins, *lookups], search))

@@ -1,7 +1,8 @@
 """Rules over a subject's visits: never falling, absorbing states, and baseline values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from itertools import product
 
 import numpy as np
 
@@ -100,3 +101,28 @@ def with_first_values(search: Search, baselines: list[Rule]) -> Search:
     ]
     late = [base.name for base, column in pairs if column.name not in held]
     return Search(search.rows, [*firsts, *search.without(late).columns], search.visit)
+
+
+def find_windows(
+    search: Search, binned: Collection[str], of_the_visit: Collection[str]
+) -> Iterator[Rule]:
+    """The ends of each visit's window, for a column that the visit follows from, as its day.
+
+    Every row of the next visit lies beyond an end, so it is a limit and no mere typical value.
+    """
+    rows, by_name = search.rows, {column.name: column for column in search.columns}
+    ends = [by_name[name] for name in of_the_visit if by_name[name].sort == "number"]
+    for name, end in product(binned, ends):
+        own, limits = rows.spread(rows[name]), np.fmax.reduce(rows.spread(rows[end.name]), 1)
+        least, most = np.fmin.reduce(own, 1), np.fmax.reduce(own, 1)
+        for sign, near, far in ((1, least, np.roll(most, 1)), (-1, most, np.roll(least, -1))):
+            far[0 if sign > 0 else -1] = np.nan
+            parts = sign * (limits - far) >= 0
+            if (
+                parts.any()
+                and not ((sign * (near - limits) < 0) | (sign * (limits - far) < 0)).any()
+            ):
+                low, high = (end.name, name)[::sign]
+                yield Rule.of(
+                    "order", call("<=", Name(low), Name(high)), f"{low} is at most {high}."
+                )

@@ -190,6 +190,8 @@ def _for_spss(variable: _Variable) -> pl.Series:
         series = seconds_since(_SPSS_EPOCH, series)
     if series.dtype != pl.String:
         return series.cast(pl.Float64)
+    if series.is_empty():
+        return series
     # pyreadstat counts a code's characters, not its bytes, so one value is padded to the widest.
     first, widest = series[0] or "", max(map(in_bytes, variable.value_labels), default=0)
     return series.clone().scatter(0, first + " " * (widest - in_bytes(first)))

@@ -1,0 +1,1 @@
+"""A trial's tables as a model holds them: how each is drawn once the causal columns are known."""
