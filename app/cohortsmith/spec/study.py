@@ -98,3 +98,4 @@ class FitRequest(Request):
     training: Training = Training()
     privacy: PrivacyRequest | None = Field(None, description="Trains every component privately.")
     description: str | None = Field(None, max_length=2000)
+    draft: bool = Field(False, description="Hides the version from guests until it is published.")
