@@ -98,6 +98,7 @@ MOSTLY_AI = Baseline(
     ("mostlyai-engine==2.7.3", _TORCH),
     ("torchvision", "torchaudio"),
 )
+SMARTNOISE = Baseline("SmartNoise", "smart_noise", ("smartnoise-synth==1.0.8", _TORCH))
 
 
 def columns_of(rows: pl.DataFrame, study: Study) -> Columns:

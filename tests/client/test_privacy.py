@@ -25,7 +25,9 @@ def test_a_fit_whose_answer_is_lost_is_charged_once(client, proxy):
 
     with client.sample_batches(version, n=5) as batches:
         for answer in (batches, client.effects(version), client.margins(version)):
-            assert (answer.privacy_scope, answer.privacy_statement) == ("full", STATEMENTS["full"])
+            assert answer.privacy_statement == version.privacy["statement"]
+            assert (answer.privacy_scope, answer.privacy_epsilon) == ("full", 1)
+            assert answer.privacy_delta == DELTA
     with pytest.raises(ApiError) as refused:
         client.fit(dataset, "lost-answer", privacy=privacy(), **studies.TINY)
     assert (refused.value.status, refused.value.code) == (409, "budget_exceeded")
@@ -38,14 +40,20 @@ def test_the_commands_fit_and_derive_within_a_budget(run, client, tmp_path):
     assert "No budget is set" in run("budget", dataset).stderr
     run("budget", dataset, "--epsilon", 1.5, "--delta", DELTA)
 
-    fitted = run("fit", dataset, "--model", "commanded", *ROLES, *private)
+    fitted = run("fit", dataset, "--model", "commanded", *ROLES, *private, "--draft")
     assert fitted.stdout == "commanded@1\n"
+    assert client.version("commanded").draft
+    run("models", "commanded@1", "--publish")
+    assert not client.version("commanded").draft
     for result in (fitted, run("sample", "commanded", "-n", 3), run("effects", "commanded")):
-        assert STATEMENTS["full"] in result.stderr
+        assert "differentially private for each row" in result.stderr
     shown = run("models", "commanded").stdout
     assert "full (epsilon 1, delta 1e-06)" in shown
     assert "None" not in shown
     assert client.version("commanded").privacy["generator"] == "tree"
+    (tmp_path / "later.csv").write_text(fresh_rows().to_csv(index=False))
+    later = run("upload", "later.csv", "--same-people-as", dataset).stdout.strip()
+    assert f"shared with {dataset}" in run("budget", later).stderr
     assert "can reveal" not in run("export", "commanded").stderr
 
     client.fit(dataset, "commanded", training=studies.BRIEF, **studies.TINY)

@@ -60,7 +60,11 @@ def test_a_private_fit_takes_only_what_is_typed(page, embedded, api):
     }
     assert "real-b" not in str(order)
 
-    expect(page.get_by_text(STATEMENTS["full"])).to_be_visible()
+    expect(page.get_by_text("differentially private for each row")).to_be_visible()
+    assert body(api.get("/v1/models/typed"))["draft"]
+    press(page, "Publish to guests")
+    expect(page.get_by_text("Guests can now see this version")).to_be_visible()
+    assert not body(api.get("/v1/models/typed"))["draft"]
     expect(page.locator(".facts")).to_contain_text("ε = 1.5")
     expect(page.locator(".facts")).not_to_contain_text("Subjects fitted")
     expect(card(page, "Effects").locator("tbody td").last).to_have_text("none")

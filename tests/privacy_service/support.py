@@ -2,6 +2,8 @@
 
 import secrets
 
+import numpy as np
+
 from tests.support import studies
 from tests.support.server import body
 
@@ -10,8 +12,10 @@ DOMAIN = {"z": {"min": -4, "max": 4}, "x": {"levels": [0, 1]}, "y": {"min": -6, 
 
 
 def fresh_rows(n=60):
-    """Bytes that no other test has, and so a ledger of their own."""
-    return studies.tiny(n).assign(unused=secrets.token_hex(8))
+    """People whom no other test has, and so a ledger of their own."""
+    rows, random = studies.tiny(n), np.random.default_rng()
+    moved = {name: rows[name] + random.normal(0, 0.01, n) for name in "zy"}
+    return rows.assign(**moved, unused=secrets.token_hex(8))
 
 
 def privacy(epsilon=1, **rest):

@@ -9,27 +9,19 @@ from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.model.deriving.changes import derive_model
 from cohortsmith.model.deriving.population import fit_population, read_population
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.private.deriving import declare_past, with_private_past
-from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
+from cohortsmith.model.private.deriving import with_private_past
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.storage.archive import pack, unpack
 from cohortsmith.model.study.preparation import resolved_study
-from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Lineage, Step, Version, VersionContent
 from cohortsmith.spec.derive import Changes, DeriveRequest
-from cohortsmith.spec.privacy import STATEMENTS
 from cohortsmith.spec.study import Training
+from cohortsmith_workers.private import PRIVACY_WARNINGS, fit_private_past
 
-_OF_REPLACED_COVARIATES = (
-    "population_outside",
-    "outcomes_not_private",
-    "privacy_noise_large",
-    "delta_large",
-    "coarse_feedback",
-)
+_OF_REPLACED_COVARIATES = ("population_outside", *PRIVACY_WARNINGS)
 
 
 def run_derive(
@@ -64,18 +56,16 @@ def run_derive(
             dataset.sha256,
         )
         warnings += table.warnings
-    if privacy := request.privacy:
-        dataset, load = registry.datasets.open(order["dataset"])
-        private = fit_private_model(
-            declare_past(version.lineage.study, privacy, dataset.columns, registry.settings),
-            load,
-            Mechanisms(privacy.epsilon, privacy.delta),
-            seed=request.seed,
-            report=lambda stage, done: report(stage, done / 2),
+    terms, of_privacy = version.privacy, [w for w in warnings if w.code in PRIVACY_WARNINGS]
+    if request.privacy:
+        private, terms, of_privacy = fit_private_past(
+            registry,
+            order["dataset"],
+            version,
+            request,
+            lambda stage, done: report(stage, done / 2),
         )
-        parent = with_private_past(parent, private)
-        partly = Notice(code="outcomes_not_private", detail=STATEMENTS["covariates_only"])
-        warnings += [partly, *privacy_warnings(private)]
+        parent, warnings = with_private_past(parent, private), warnings + of_privacy
     model, found = derive_model(parent, request.changes, population, report)
     report("saving", 0.99)
     lineage = {"parent": version.ref, "steps": [*version.lineage.steps, step]}
@@ -87,9 +77,12 @@ def run_derive(
         lineage=version.lineage.model_copy(update=lineage),
     )
     if model.privacy and not parent.privacy:
-        content = _inheriting_nothing(model, version, step, request.description)
+        content = _inheriting_nothing(model, version, step, request.description, of_privacy)
+    content.privacy = content.privacy.with_terms_of(terms)
     content.rules = model.columns.rules.summaries
-    registry.versions.create(attempt, order["model"], content, pack(model))
+    registry.versions.create(
+        attempt, order["model"], content, pack(model), draft=bool(request.draft)
+    )
 
 
 def _shown(changes: Changes) -> Document:
@@ -97,7 +90,7 @@ def _shown(changes: Changes) -> Document:
 
 
 def _inheriting_nothing(
-    model: FittedModel, parent: Version, step: Step, description: str | None
+    model: FittedModel, parent: Version, step: Step, description: str | None, warnings: list[Notice]
 ) -> VersionContent:
     """For a private version whose parent is not: it keeps only what users have asked for."""
     asked, changes = (
@@ -108,7 +101,7 @@ def _inheriting_nothing(
         description=description,
         study=resolved_study(asked, model.columns),
         privacy=guarantee_of(model),
-        warnings=privacy_warnings(model),
+        warnings=[warning for warning in warnings if warning.code != "outcomes_not_private"],
         lineage=Lineage(
             study=asked,
             job=step.job,

@@ -6,19 +6,14 @@ from cohortsmith import __version__
 from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import fit_model
-from cohortsmith.model.private.declaration import declare_study
-from cohortsmith.model.private.fitting import fit_private_model, privacy_warnings
-from cohortsmith.model.private.scope import guarantee_of
-from cohortsmith.model.rules.study import rule_warnings
 from cohortsmith.model.storage.archive import pack
 from cohortsmith.model.study.preparation import prepare_study
-from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Lineage, VersionContent
-from cohortsmith.spec.privacy import PrivacyRequest
 from cohortsmith.spec.study import FitRequest
+from cohortsmith_workers.private import fit_private_version
 
 
 def run_fit(
@@ -35,12 +30,12 @@ def run_fit(
         release=__version__,
     )
     if request.privacy:
-        model, content = _fit_privately(registry, request, request.privacy, lineage, report)
+        model, content = fit_private_version(registry, request, lineage, report)
     else:
         model, content = _fit(registry, request, device, lineage, report)
     report("saving", 0.99)
     content.rules = model.columns.rules.summaries
-    registry.versions.create(attempt, request.model, content, pack(model))
+    registry.versions.create(attempt, request.model, content, pack(model), draft=request.draft)
 
 
 def _fit(
@@ -63,27 +58,5 @@ def _fit(
         description=request.description,
         study=prepared.study,
         warnings=prepared.warnings + warnings,
-        lineage=lineage,
-    )
-
-
-def _fit_privately(
-    registry: Registry,
-    request: FitRequest,
-    privacy: PrivacyRequest,
-    lineage: Lineage,
-    report: Progress,
-) -> tuple[FittedModel, VersionContent]:
-    dataset, load = registry.datasets.open(request.dataset)
-    declaration = declare_study(
-        request.study, request.training, privacy, dataset.columns, registry.settings
-    )
-    mechanisms = Mechanisms(privacy.epsilon, privacy.delta)
-    model = fit_private_model(declaration, load, mechanisms, seed=request.seed, report=report)
-    return model, VersionContent(
-        description=request.description,
-        study=declaration.study,
-        privacy=guarantee_of(model),
-        warnings=[*privacy_warnings(model), *rule_warnings(model.columns)],
         lineage=lineage,
     )

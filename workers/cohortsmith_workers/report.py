@@ -7,12 +7,10 @@ from dataclasses import replace
 
 import torch
 
-from cohortsmith.analysis.report.declared import declared_rows
 from cohortsmith.analysis.report.schema import Omission
 from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.private.deriving import declare_past
 from cohortsmith.model.storage.archive import unpack
 from cohortsmith.model.study.preparation import PreparedStudy, prepare_study
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS
@@ -21,6 +19,7 @@ from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Version
 from cohortsmith.spec.study import FitRequest, Study
+from cohortsmith_workers.private import add_private_checks, private_rows
 
 _UPLOAD_AGAIN = "Upload the same file with the same options, and ask for the report again."
 
@@ -52,6 +51,8 @@ def run_report(
     model, dataset = unpack(registry.blobs.get(version.blob)), registry.reports.source(version)
     source = _real_rows(registry, version, model, dataset)
     report = build_report(model, version.ref, version.warnings, source, progress)
+    if isinstance(source, Real) and version.privacy.scope != "none":
+        add_private_checks(registry, report, source, version)
     registry.reports.keep(attempt, version, dataset, report.model_dump(mode="json"))
 
 
@@ -78,10 +79,7 @@ def _real_rows(
 
     try:
         if privacy := model.privacy or model.changes.privacy:
-            declared = declare_past(
-                version.lineage.study, privacy, dataset.columns, registry.settings
-            )
-            real = declared_rows(id, model.columns, declared, load)
+            real = private_rows(registry, id, version, model, privacy)
             with suppress(InvalidError):  # a private fit takes rows that an ordinary one refuses
                 real = replace(real, study=prepare(version.lineage.study))
             return _if_enough(real)

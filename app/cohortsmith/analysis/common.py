@@ -11,7 +11,6 @@ from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.model.field import CohortField
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import CohortLayout
-from cohortsmith.model.private.fitting import privacy_warnings
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.model.truncation import FEW_AT_RISK
@@ -187,7 +186,6 @@ def _privacy_cautions(model: FittedModel) -> Iterator[Notice]:
             "carry privacy noise and rest on a simple model, so they have no intervals."
         )
         yield Notice(code="private_estimate", detail=detail)
-        yield from privacy_warnings(model)
 
 
 def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:

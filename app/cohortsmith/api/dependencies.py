@@ -25,6 +25,15 @@ def model_headers(ref: str, scope: Scope) -> dict[str, str]:
     return {"X-Model": ref, "X-Privacy-Scope": scope, "X-Privacy-Statement": STATEMENTS[scope]}
 
 
+def version_headers(version: Version) -> dict[str, str]:
+    privacy = version.privacy
+    headers = model_headers(version.ref, privacy.scope) | {"X-Privacy-Statement": privacy.statement}
+    if privacy.scope == "none":
+        return headers
+    amounts = {"X-Privacy-Epsilon": privacy.epsilon, "X-Privacy-Delta": privacy.delta}
+    return headers | {name: repr(amount).removesuffix(".0") for name, amount in amounts.items()}
+
+
 @dataclass(frozen=True)
 class Loaded:
     version: Version
@@ -32,7 +41,7 @@ class Loaded:
 
     @property
     def headers(self) -> dict[str, str]:
-        return model_headers(self.version.ref, self.version.privacy.scope)
+        return version_headers(self.version)
 
     def title(self, what: str, ending: str = "") -> Title:
         """For a file that is made from it."""

@@ -28,6 +28,7 @@ _PARAMETERS: dict[str, dict[str, Any]] = {
     "POST /v1/datasets": {"name": "trial.csv"},
     "GET /v1/jobs/{id}": {"wait": 30},
     "DELETE /v1/models/{ref}": {"ref": "imported@1"},
+    "POST /v1/models/{ref}/publish": {"ref": "example@1"},
     "POST /v1/models/{name}/versions": {"name": "imported"},
     "GET /v1/models/{ref}/samples": _FEW | {"do": {"do.x": "1"}},
     "GET /v1/benchmarks/{name}/samples": _FEW,

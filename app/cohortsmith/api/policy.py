@@ -53,6 +53,7 @@ RULES = {
     "GET /v1/models": _ANY_KEY,
     "GET /v1/models/{ref}": _ANY_KEY,
     "DELETE /v1/models/{ref}": Rule(action="delete_version"),
+    "POST /v1/models/{ref}/publish": Rule(action="publish"),
     "GET /v1/models/{name}/versions": _ANY_KEY,
     "POST /v1/models/{name}/versions": Rule(action="import"),
     "PUT /v1/models/{name}/aliases/{alias}": Rule(action="set_alias"),

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 Analysis = TypeVar("Analysis", Margins, Effects)
 
-_BESIDE_THE_STUDY = ("seed", "training", "privacy", "description")
+_BESIDE_THE_STUDY = ("seed", "training", "privacy", "description", "draft")
 _SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow", ".json": "dataset-json"} | {
     f".{name}": name for name in ENDINGS
 }

@@ -18,6 +18,7 @@ class ReadFields(TypedDict, total=False):
     missing: Sequence[str] | None
     not_missing: Sequence[str] | None
     value_labels: bool | None
+    same_people_as: str | None
 
 
 class StudyFields(TypedDict, total=False):
@@ -48,6 +49,7 @@ class FitFields(StudyFields, total=False):
     training: Mapping[str, Any] | None
     privacy: Mapping[str, Any] | None
     description: str | None
+    draft: bool | None
 
 
 class DeriveFields(TypedDict, total=False):
@@ -59,6 +61,7 @@ class DeriveFields(TypedDict, total=False):
     privacy: Mapping[str, Any] | None
     seed: int | None
     description: str | None
+    draft: bool | None
 
 
 class _PopulationFields(TypedDict, total=False):

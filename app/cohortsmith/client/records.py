@@ -66,6 +66,7 @@ class Budget(Record):
     remaining: float | None
     warnings: list[Notice]
     charges: list[Charge]
+    shared_with: list[str] = []
 
 
 class GeneratorOption(Record):
@@ -158,6 +159,7 @@ class Version(Record):
     warnings: list[Notice]
     created_at: datetime
     rules: list[Rule] = []
+    draft: bool = False
 
     @property
     def ref(self) -> str:
@@ -178,6 +180,8 @@ class Release(Record):
 
     privacy_scope: str | None = None
     privacy_statement: str | None = None
+    privacy_epsilon: float | None = None
+    privacy_delta: float | None = None
 
 
 class Download(Release):

@@ -96,7 +96,7 @@ class Resources:
         self._transport.open("DELETE", path("datasets", id_of(dataset)))
 
     def budget(self, dataset: str | Dataset) -> Budget:
-        """The privacy budget that all uploads of this file share, and what has been charged."""
+        """The privacy budget that all uploads of these people share, and what has been charged."""
         return self._transport.call(Budget, "GET", path("datasets", id_of(dataset), "budget"))
 
     def set_budget(self, dataset: str | Dataset, *, epsilon: float, delta: float) -> Budget:
@@ -158,6 +158,10 @@ class Resources:
     def delete_version(self, ref: Ref) -> None:
         self._transport.open("DELETE", path("models", ref_of(ref)))
 
+    def publish(self, ref: Ref) -> Version:
+        """Ends a version's time as a draft, so that guests see it if its scope is `full`."""
+        return self._transport.call(Version, "POST", path("models", ref_of(ref), "publish"))
+
     def set_alias(self, ref: Ref, alias: str) -> Version:
         version = self.version(ref)
         route = path("models", version.name, "aliases", alias)
@@ -166,11 +170,16 @@ class Resources:
     def delete_alias(self, name: str, alias: str) -> None:
         self._transport.open("DELETE", path("models", name, "aliases", alias))
 
-    def import_version(self, archive: str | os.PathLike[str] | bytes, model: str) -> Version:
+    def import_version(
+        self, archive: str | os.PathLike[str] | bytes, model: str, *, draft: bool = False
+    ) -> Version:
         """Makes what `export_version` wrote the next version of `model`."""
         with readable(archive) as (file, _):
             route = path("models", model, "versions")
-            return self._transport.call(Version, "POST", route, file=file, creates=True)
+            query = {"draft": draft or None}
+            return self._transport.call(
+                Version, "POST", route, query=query, file=file, creates=True
+            )
 
     def benchmark(self, name: str, **parameters: Level) -> Benchmark:
         """A built-in scenario's study and truth. Its rows have the ref `benchmarks/NAME`."""

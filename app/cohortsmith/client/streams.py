@@ -39,9 +39,12 @@ _CHANGES = {
 
 def protection(response: httpx.Response) -> dict[str, Any]:
     header = response.headers.get
+    epsilon, delta = header("x-privacy-epsilon"), header("x-privacy-delta")
     return {
         "privacy_scope": header("x-privacy-scope"),
         "privacy_statement": header("x-privacy-statement"),
+        "privacy_epsilon": epsilon and float(epsilon),
+        "privacy_delta": delta and float(delta),
     }
 
 
@@ -68,6 +71,7 @@ class Batches:
         about = describe(response, 0)
         self.model, self.seed = about.model, about.seed
         self.privacy_scope, self.privacy_statement = about.privacy_scope, about.privacy_statement
+        self.privacy_epsilon, self.privacy_delta = about.privacy_epsilon, about.privacy_delta
         self._response, self._frames = response, _frames(chunks)
 
     def __iter__(self) -> Self:

@@ -35,6 +35,9 @@ def upload(
     not_missing: Annotated[Many, several("A cell such as NA that is a level.", "TEXT")] = None,
     url: Url = None,
     key: Key = None,
+    same_people_as: Annotated[
+        str | None, typer.Option(help="Shares its privacy budget.", metavar="DATASET")
+    ] = None,
 ) -> None:
     """Upload a table, and print its id. Options override what is detected."""
     with connected(url, key) as client:
@@ -50,6 +53,7 @@ def upload(
             missing=missing,
             not_missing=not_missing,
             value_labels=value_labels,
+            same_people_as=same_people_as,
         )
         if not as_json:
             _describe(dataset, aside=True)

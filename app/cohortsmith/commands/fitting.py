@@ -23,7 +23,7 @@ from cohortsmith.commands.options import (
     several,
 )
 from cohortsmith.commands.output import note_privacy, print_made, warn
-from cohortsmith.commands.privacy import Delta, Domain, Epsilon, Generator, requested
+from cohortsmith.commands.privacy import Delta, Domain, Draft, Epsilon, Generator, requested
 from cohortsmith.commands.session import Key, Url, connected, finished
 
 Data = Annotated[str, typer.Argument(help="A dataset's id, a file, or - for standard input.")]
@@ -76,6 +76,7 @@ def fit(
     ] = None,
     keep_rule: Annotated[Many, several("Declares a rule. Repeat for more.", "EXPRESSION")] = None,
     ignore_rules_in: Annotated[Many, several("Columns in which no rule is sought.")] = None,
+    draft: Draft = None,
 ) -> None:
     """Fit a model, and print the new version's ref."""
     with connected(url, key) as client:
@@ -114,6 +115,7 @@ def fit(
             "privacy": requested(epsilon, delta, domain, generator),
             "seed": seed,
             "description": description,
+            "draft": draft,
         }
         job = client.start_fit(dataset_of(client, data), model, **(fields | stated(chosen)))
         _print_version(client, job, no_wait, timeout, as_json)
@@ -152,6 +154,7 @@ def derive(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    draft: Draft = None,
 ) -> None:
     """Set an effect or replace another part of a version, and print the new version's ref."""
     with connected(url, key) as client:
@@ -180,6 +183,7 @@ def derive(
             privacy=privacy,
             seed=seed,
             description=description,
+            draft=draft,
         )
         _print_version(client, job, no_wait, timeout, as_json)
 

@@ -28,6 +28,10 @@ Domain = Annotated[
 Generator = Annotated[
     str | None, typer.Option(help="`cohortsmith privacy` lists them.", rich_help_panel=_PANEL)
 ]
+Draft = Annotated[
+    bool | None,
+    typer.Option(help="Hide it from guests until `models --publish`.", rich_help_panel=_PANEL),
+]
 
 
 def requested(
@@ -99,6 +103,8 @@ def budget(
 def _describe(found: Budget) -> None:
     if found.epsilon is None:
         note("No budget is set, so releases are recorded but not limited.")
+    if found.shared_with:
+        note(f"The budget and the charges are shared with {', '.join(found.shared_with)}.")
     amounts = {
         "budget": found.epsilon,
         "spent": found.spent,

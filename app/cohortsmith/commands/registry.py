@@ -8,7 +8,7 @@ import typer
 from cohortsmith.client import Job, Rule, Version
 from cohortsmith.commands.options import AsJson, Ref, Timeout, invalid
 from cohortsmith.commands.output import cell, note, print_json, print_made, print_table, warn
-from cohortsmith.commands.privacy import guarantee
+from cohortsmith.commands.privacy import Draft, guarantee
 from cohortsmith.commands.session import Key, Url, connected, finished
 
 
@@ -22,11 +22,14 @@ def models(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    publish: Annotated[bool, typer.Option("--publish", help="Show this draft to guests.")] = False,
 ) -> None:
-    """List models, or show, alias or delete a version."""
+    """List models, or show, alias, publish or delete a version."""
     with connected(url, key) as client:
-        if versions + delete + (alias is not None) > (ref is not None):
-            raise invalid("Name a model, and give one of --versions, --alias and --delete.")
+        if versions + delete + publish + (alias is not None) > (ref is not None):
+            raise invalid(
+                "Name a model, and give one of --versions, --alias, --publish and --delete."
+            )
         name, _, tag = (ref or "").partition("@")
         if ref is None:
             found = client.models()
@@ -40,8 +43,10 @@ def models(
             history = client.versions(name)
             _print(history, list(map(_summary, history)), as_json)
         else:
-            version = client.version(ref) if alias is None else client.set_alias(ref, alias)
-            protects = {"protection": version.privacy.get("statement")}
+            show = client.publish if publish else client.version
+            version = show(ref) if alias is None else client.set_alias(ref, alias)
+            assumed = " ".join(each["detail"] for each in version.privacy.get("assumptions") or [])
+            protects = {"protection": version.privacy.get("statement"), "assumed": assumed}
             facts = (_summary(version) | protects | version.study).items()
             _print(version, [{"field": k, "value": cell(v)} for k, v in facts if cell(v)], as_json)
             if version.rules and not as_json:
@@ -75,10 +80,11 @@ def import_(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    draft: Draft = None,
 ) -> None:
     """Add an exported version to this server, and print its ref."""
     with connected(url, key) as client:
-        version = client.import_version(archive, model)
+        version = client.import_version(archive, model, draft=bool(draft))
         print_made(version, version.ref, as_json)
 
 
@@ -119,6 +125,7 @@ def _summary(version: Version) -> dict[str, Any]:
     return {
         "version": version.ref,
         "aliases": version.aliases,
+        "draft": "yes" if version.draft else None,
         "created": version.created_at,
         "parent": version.lineage.get("parent"),
         "subjects": version.lineage.get("subjects_used"),

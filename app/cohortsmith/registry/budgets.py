@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from pydantic import BaseModel, Field
-from sqlalchemy import select
+from sqlalchemy import delete, select
 
 from cohortsmith.errors import Notice
 from cohortsmith.privacy.accounting import epsilon_of, rho_for
 from cohortsmith.registry.creation import find
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import State
-from cohortsmith.registry.ledger import epsilon_left, hold
+from cohortsmith.registry.ledger import budget_of, epsilon_left, files_of, hold
+from cohortsmith.registry.recognition import Recognition
 from cohortsmith.registry.schema import BudgetRow, ChargeRow, DatasetRow, JobRow
 
 
@@ -32,10 +33,11 @@ class Charge(BaseModel):
 
 
 class Budget(BaseModel):
-    """Shared by every upload of the same bytes. With no budget set, the limits are null."""
+    """Shared by every upload of the same people. With no budget set, the limits are null."""
 
     dataset: str
     sha256: str
+    shared_with: list[str] = Field([], description="The other datasets that have this ledger.")
     epsilon: float | None = None
     delta: float | None = None
     rho: float | None = Field(None, description="The budget in zCDP, in which charges add up.")
@@ -61,19 +63,26 @@ _OVERSPENT = Notice(
 @dataclass(frozen=True)
 class Budgets:
     database: Database
+    recognition: Recognition
 
     def get(self, dataset: str) -> Budget:
+        self.recognition.catch_up_with(dataset)
         query = select(ChargeRow, JobRow).join(JobRow).order_by(ChargeRow.position.desc())
         with self.database.read() as session:
             sha256 = find(session, DatasetRow, dataset).sha256
-            limit = session.get(BudgetRow, sha256)
-            rows = session.execute(query.where(ChargeRow.sha256 == sha256))
+            limit = budget_of(session, files := files_of(session, sha256))
+            others = select(DatasetRow.id).where(
+                DatasetRow.sha256.in_(files), DatasetRow.id != dataset
+            )
+            shared_with = list(session.scalars(others.order_by(DatasetRow.position)))
+            rows = session.execute(query.where(ChargeRow.sha256.in_(files)))
             charges = [_show(charge, job) for charge, job in rows]
         rho = math.fsum(charge.rho for charge in charges)
         delta = limit.delta if limit else min((charge.delta for charge in charges), default=None)
         budget = Budget(
             dataset=dataset,
             sha256=sha256,
+            shared_with=shared_with,
             spent=epsilon_of(rho, delta) if delta and charges else 0.0,
             spent_delta=delta,
             spent_rho=rho,
@@ -88,10 +97,14 @@ class Budgets:
     def set(self, dataset: str, *, epsilon: float, delta: float) -> Budget:
         """It may be below what is spent, since a custodian must always be able to stop releases."""
         limit = {"epsilon": epsilon, "delta": delta, "rho": rho_for(epsilon, delta)}
+        self.recognition.catch_up_with(dataset)
         with self.database.write() as session:
             sha256 = find(session, DatasetRow, dataset).sha256
-            hold(self.database, session, sha256)
-            session.execute(self.database.upsert(BudgetRow, {"sha256": sha256} | limit, limit))
+            hold(self.database, session)
+            session.execute(
+                delete(BudgetRow).where(BudgetRow.sha256.in_(files_of(session, sha256)))
+            )
+            session.add(BudgetRow(sha256=sha256, **limit))
         return self.get(dataset)
 
 

@@ -1,7 +1,6 @@
-"""Uploaded tables. Each is kept as Parquet, as it was understood."""
+"""Uploaded tables. Each is kept as Parquet twice: as it was understood, and as it was written."""
 
 import hashlib
-import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -11,17 +10,20 @@ from typing import IO
 import polars as pl
 from pydantic import BaseModel
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError, Notice
 from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
 from cohortsmith.registry.database import Database
+from cohortsmith.registry.recognition import Recognition, columns_of
 from cohortsmith.registry.schema import DatasetRow, JobRow
 from cohortsmith.settings import Settings
 from cohortsmith.tables.columns import Column
 from cohortsmith.tables.isolation import Order, Readers
 from cohortsmith.tables.limits import Limits
 from cohortsmith.tables.options import ReadOptions, Source
+from cohortsmith.tables.written import Reading, WrittenTable
 
 
 class Dataset(BaseModel):
@@ -47,6 +49,7 @@ class Datasets:
     database: Database
     blobs: Blobs
     settings: Settings
+    recognition: Recognition
     readers: Readers = field(default_factory=Readers)
 
     def create(
@@ -56,7 +59,12 @@ class Datasets:
             return self.create_from(file, name, options, idempotency_key)
 
     def create_from(
-        self, file: IO[bytes], name: str, options: ReadOptions, idempotency_key: str | None
+        self,
+        file: IO[bytes],
+        name: str,
+        options: ReadOptions,
+        idempotency_key: str | None,
+        same_people_as: str | None = None,
     ) -> Dataset:
         """`file` is open, has a descriptor, and need have no name."""
         file.seek(0)
@@ -67,19 +75,33 @@ class Datasets:
         retry = Retry.of(idempotency_key, sha256, name, options.model_dump(exclude_defaults=True))
         if earlier := retry.earlier(self.database, DatasetRow):
             return _show(earlier)
+        named = self.recognition.file_of(same_people_as) if same_people_as else None
         order = Order(options=options, limits=Limits.model_validate(self.settings))
-        description, rows = self.readers.read(file, order)
-        id = new_id("ds")
+        description, rows, cells = self.readers.read(file, order)
+        id, fingerprint = new_id("ds"), description.fingerprint
+        shown = description.model_dump(mode="json", exclude={"reading", "fingerprint"})
         row = DatasetRow(
             id=id,
             sha256=sha256,
             size=size,
             blob=f"datasets/{id}.parquet",
-            description={"name": name} | description.model_dump(mode="json"),
+            cells_blob=(cells_blob := f"cells/{id}.parquet"),
+            description={"name": name} | shown,
+            reading=description.reading.model_dump(mode="json", exclude_defaults=True),
+            digest=fingerprint.digest,
         )
+        self.recognition.catch_up(fingerprint.rows)
+        overlaps = self.recognition.overlaps(row, fingerprint, rows)
+
+        def admit(session: Session) -> None:
+            found = self.recognition.admit(session, row, fingerprint, named, overlaps)
+            warnings = [*shown["warnings"], *(warning.model_dump() for warning in found)]
+            row.description = row.description | {"warnings": warnings}
+
         self.blobs.put(row.blob, rows)
-        if (kept := retry.insert(self.database, row)) is not row:
-            self.blobs.delete(row.blob)
+        self.blobs.put(cells_blob, cells)
+        if (kept := retry.insert(self.database, row, admit)) is not row:
+            self._delete_blobs(row)
         return _show(kept)
 
     def get(self, id: str) -> Dataset:
@@ -93,10 +115,29 @@ class Datasets:
         """The record, and a function that reads columns by name."""
         with self.database.read() as session:
             row = find(session, DatasetRow, id)
-        data = self.blobs.get(row.blob)
-        return _show(row), lambda names: pl.scan_parquet(io.BytesIO(data)).select(names).collect()
+        return _show(row), columns_of(self.blobs.get(row.blob))
+
+    def open_written(self, id: str) -> WrittenTable:
+        """For a private release, which must find every charge that was made to the same table."""
+        self.recognition.catch_up_with(id)
+        with self.database.read() as session:
+            row = find(session, DatasetRow, id)
+        dataset, load = _show(row), columns_of(self.blobs.get(row.cells_blob or row.blob))
+        reading = None if row.reading is None else Reading.model_validate(row.reading)
+        return WrittenTable(id, dataset.source, dataset.columns, dataset.warnings, reading, load)
+
+    def with_written_cells(self, id: str) -> str:
+        """This dataset, or if it lacks them the newest upload of its file that has them."""
+        with self.database.read() as session:
+            row = find(session, DatasetRow, id)
+            kept = select(DatasetRow.id).where(
+                DatasetRow.sha256 == row.sha256, DatasetRow.cells_blob.is_not(None)
+            )
+            newest = session.scalars(kept.order_by(DatasetRow.position.desc())).first()
+        return id if row.cells_blob or newest is None else newest
 
     def delete(self, id: str) -> None:
+        self.recognition.catch_up_with(id)
         with self.database.write() as session:
             row = find(session, DatasetRow, id, lock=True)
             using = select(JobRow.id).where(
@@ -107,5 +148,10 @@ class Datasets:
                     "dataset_in_use", f"Job {job} needs this dataset. Wait for it, or cancel it."
                 )
             session.delete(row)
+            self.recognition.forget(session, row)
             # Within the transaction, so that a failure of the storage leaves the record too.
-            self.blobs.delete(row.blob)
+            self._delete_blobs(row)
+
+    def _delete_blobs(self, row: DatasetRow) -> None:
+        for key in filter(None, (row.blob, row.cells_blob)):
+            self.blobs.delete(key)

@@ -1,21 +1,29 @@
-"""Charges for private releases. They belong to a file, add up in zCDP, and are never undone.
+"""Charges for private releases. They add up in zCDP, and are never undone.
 
+Each is kept under the file that it read, and counts against every file that shares its ledger.
 A job's first attempt is paid for when it is queued, and each later one before it reads any rows.
 """
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from decimal import ROUND_DOWN, Context
 
-from sqlalchemy import select
+from sqlalchemy import select, union
 from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError
 from cohortsmith.privacy.accounting import epsilon_of, rho_for
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.schema import AuditRow, BudgetRow, ChargeRow, Document, JobRow
+from cohortsmith.registry.schema import (
+    AuditRow,
+    BudgetRow,
+    ChargeRow,
+    Document,
+    JobRow,
+    LedgerFileRow,
+)
 from cohortsmith.spec.privacy import PrivacyRequest
 
 _RELEASING_KINDS = ("fit", "derive")
@@ -44,9 +52,42 @@ def _is_private(kind: str, request: Document) -> bool:
     return kind in _RELEASING_KINDS and request.get("privacy") is not None
 
 
-def hold(database: Database, session: Session, sha256: str) -> None:
-    """Until the transaction ends, no other charges this file or changes its budget."""
-    database.take_turns(session, f"ledger of {sha256}")
+def hold(database: Database, session: Session) -> None:
+    """Until the transaction ends, no other charges, joins or limits any ledger.
+
+    One lock serves all, since which files share a ledger can change.
+    """
+    database.take_turns(session, "ledgers")
+
+
+def files_of(session: Session, sha256: str) -> list[str]:
+    """Those that share this file's ledger, itself among them."""
+    own = select(LedgerFileRow.ledger).where(LedgerFileRow.sha256 == sha256).scalar_subquery()
+    sharing = select(LedgerFileRow.sha256).where(LedgerFileRow.ledger == own)
+    return list(session.scalars(sharing)) or [sha256]
+
+
+def join(session: Session, first: str, second: str) -> None:
+    """Gives two files one ledger, for good. The caller has called `hold`."""
+    if second not in (files := files_of(session, first)):
+        files += files_of(session, second)
+        for sha256 in files:
+            session.merge(LedgerFileRow(sha256=sha256, ledger=min(files)))
+        session.flush()
+
+
+def budget_of(session: Session, files: Sequence[str]) -> BudgetRow | None:
+    """Where ledgers with budgets have been joined, the smallest holds."""
+    budgets = select(BudgetRow).where(BudgetRow.sha256.in_(files))
+    return session.scalars(budgets.order_by(BudgetRow.rho, BudgetRow.sha256)).first()
+
+
+def files_in_use(session: Session) -> set[str]:
+    """Those whose ledger has a budget or a charge."""
+    used = union(select(BudgetRow.sha256), select(ChargeRow.sha256))
+    ledgers = select(LedgerFileRow.ledger).where(LedgerFileRow.sha256.in_(used))
+    sharing = select(LedgerFileRow.sha256).where(LedgerFileRow.ledger.in_(ledgers))
+    return {*session.scalars(used), *session.scalars(sharing)}
 
 
 def epsilon_left(budget: BudgetRow, spent: float, delta: float) -> float:
@@ -61,9 +102,9 @@ def charge(
     database: Database, session: Session, job: JobRow, attempt: int, sha256: str, cost: Cost
 ) -> None:
     """Records the cost in the caller's transaction, or raises if the budget cannot bear it."""
-    hold(database, session, sha256)
-    if budget := session.get(BudgetRow, sha256):
-        earlier = session.scalars(select(ChargeRow.rho).where(ChargeRow.sha256 == sha256)).all()
+    hold(database, session)
+    if budget := budget_of(session, files := files_of(session, sha256)):
+        earlier = session.scalars(select(ChargeRow.rho).where(ChargeRow.sha256.in_(files))).all()
         if math.fsum([*earlier, cost.rho]) > budget.rho:
             raise _refusal(job, attempt, cost, budget, math.fsum(earlier))
     paid = {"dataset": job.dataset, "attempt": attempt} | asdict(cost)

@@ -18,6 +18,7 @@ from cohortsmith.registry.jobs import Jobs
 from cohortsmith.registry.keys import Keys
 from cohortsmith.registry.migrate import require_current
 from cohortsmith.registry.queues import Queues
+from cohortsmith.registry.recognition import Recognition
 from cohortsmith.registry.reports import Reports
 from cohortsmith.registry.schema import Base, InstallationRow, VersionRow, now
 from cohortsmith.registry.versions import Versions
@@ -36,8 +37,9 @@ class Registry:
             installation = session.scalars(select(InstallationRow.id)).one()
         self.blobs = Blobs(settings, installation)
         self.broker = Broker(settings, installation)
-        self.datasets = Datasets(self.database, self.blobs, settings)
-        self.budgets = Budgets(self.database)
+        recognition = Recognition(self.database, self.blobs)
+        self.datasets = Datasets(self.database, self.blobs, settings, recognition)
+        self.budgets = Budgets(self.database, recognition)
         self.jobs = Jobs(self.database, self.broker, settings)
         self.attempts = Attempts(self.database, settings)
         self.queues = Queues(self.database)

@@ -16,6 +16,7 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     UniqueConstraint,
+    false,
     select,
 )
 from sqlalchemy.orm import DeclarativeBase, Mapped, column_property, mapped_column
@@ -73,11 +74,16 @@ class Created(Base):
 
 
 class DatasetRow(Created):
+    """One from release 0.1.0 has no `cells_blob` or `reading`, and gets its `digest` later."""
+
     __tablename__ = "datasets"
     sha256: Mapped[str] = mapped_column(index=True)
     size: Mapped[int] = mapped_column(BigInteger)
     blob: Mapped[str]
     description: Mapped[Document]
+    cells_blob: Mapped[str | None]
+    reading: Mapped[Document | None]
+    digest: Mapped[str | None]
 
 
 class JobRow(Created):
@@ -105,8 +111,26 @@ class JobRow(Created):
     finished_at: Mapped[datetime | None]
 
 
+class FingerprintRow(Base):
+    """A table that was read from a file. Once its ledger is in use, it outlives the upload."""
+
+    __tablename__ = "fingerprints"
+    sha256: Mapped[str] = mapped_column(primary_key=True)
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    rows: Mapped[int] = mapped_column(index=True)
+    content: Mapped[Document]
+
+
+class LedgerFileRow(Base):
+    """Files with one `ledger` hold the same people. Any other file is a ledger by itself."""
+
+    __tablename__ = "ledger_files"
+    sha256: Mapped[str] = mapped_column(primary_key=True)
+    ledger: Mapped[str] = mapped_column(index=True)
+
+
 class BudgetRow(Base):
-    """It belongs to a file's bytes, and so outlives any upload of them."""
+    """It is kept under a file's bytes, and so outlives any upload of them."""
 
     __tablename__ = "budgets"
     sha256: Mapped[str] = mapped_column(primary_key=True)
@@ -146,6 +170,7 @@ class VersionRow(Base):
     blob: Mapped[str] = mapped_column(unique=True)
     sha256: Mapped[str]
     privacy_scope: Mapped[str]
+    draft: Mapped[bool] = mapped_column(server_default=false())
     idempotency_key: Mapped[str | None] = mapped_column(unique=True)
     fingerprint: Mapped[str | None]
     description: Mapped[Document]

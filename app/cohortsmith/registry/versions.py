@@ -80,6 +80,9 @@ class Version(VersionContent):
     name: str
     version: int
     aliases: list[str]
+    draft: bool = Field(
+        False, description="Whether it is hidden from guests until it is published."
+    )
     created_at: datetime
     sha256: str = Field(description="Of the stored model.")
     blob: str = Field(exclude=True)
@@ -97,17 +100,25 @@ class Model(BaseModel):
 
 @dataclass(frozen=True)
 class Versions:
-    """With `private_only`, versions whose scope is not `full` do not exist."""
+    """With `private_only`, there are only published versions whose scope is `full`."""
 
     database: Database
     blobs: Blobs
     private_only: bool = False
 
-    def create(self, attempt: Attempt, name: str, content: VersionContent, data: bytes) -> None:
+    def create(
+        self,
+        attempt: Attempt,
+        name: str,
+        content: VersionContent,
+        data: bytes,
+        *,
+        draft: bool = False,
+    ) -> None:
         """The version and the job's success commit together."""
         self.blobs.put(attempt.blob, data)
         with self.database.write() as session:
-            row = self._add(session, name, content, attempt.blob, data)
+            row = self._add(session, name, content, attempt.blob, data, draft)
             attempt.succeed(session, {"model": f"{name}@{row.version}"})
 
     def earlier(self, retry: Retry) -> Version | None:
@@ -115,13 +126,13 @@ class Versions:
         return None if row is None else self.get(f"{row.name}@{row.version}")
 
     def create_imported(
-        self, name: str, content: VersionContent, data: bytes, retry: Retry
+        self, name: str, content: VersionContent, data: bytes, retry: Retry, *, draft: bool
     ) -> Version:
         blob = f"models/import_{secrets.token_hex(12)}.zip"
         self.blobs.put(blob, data)
         try:
             with self.database.write() as session:
-                row = self._add(session, name, content, blob, data)
+                row = self._add(session, name, content, blob, data, draft)
                 row.idempotency_key, row.fingerprint = retry.key, retry.fingerprint
         except IntegrityError:
             self.blobs.delete(blob)
@@ -131,7 +142,13 @@ class Versions:
         return _show(row, [])
 
     def _add(
-        self, session: Session, name: str, content: VersionContent, blob: str, data: bytes
+        self,
+        session: Session,
+        name: str,
+        content: VersionContent,
+        blob: str,
+        data: bytes,
+        draft: bool,
     ) -> VersionRow:
         count = self.database.upsert(
             ModelRow, {"name": name, "last_version": 1}, {"last_version": ModelRow.last_version + 1}
@@ -142,6 +159,7 @@ class Versions:
             blob=blob,
             sha256=hashlib.sha256(data).hexdigest(),
             privacy_scope=content.privacy.scope,
+            draft=draft,
             description=content.model_dump(mode="json"),
         )
         session.add(row)
@@ -192,6 +210,12 @@ class Versions:
             aliases = self._aliases(session, [name])
         return page_of(rows, limit, lambda row: _show(row, aliases), lambda row: row.version)
 
+    def publish(self, ref: str) -> Version:
+        with self.database.write() as session:
+            row = self._find(session, ref, lock=True)
+            row.draft = False
+            return _show(row, self._aliases(session, [row.name]))
+
     def set_alias(self, name: str, alias: str, number: int) -> Version:
         with self.database.write() as session:
             row = self._find(session, f"{name}@{number}", lock=True)
@@ -221,7 +245,8 @@ class Versions:
 
     @property
     def _visible(self) -> ColumnElement[bool]:
-        return VersionRow.privacy_scope == "full" if self.private_only else true()
+        released = (VersionRow.privacy_scope == "full") & ~VersionRow.draft
+        return released if self.private_only else true()
 
     def _aliases(self, session: Session, names: list[str]) -> Sequence[AliasRow]:
         query = select(AliasRow).join(VersionRow).where(self._visible, AliasRow.name.in_(names))
@@ -265,6 +290,7 @@ def _show(row: VersionRow, aliases: Sequence[AliasRow]) -> Version:
         name=row.name,
         version=row.version,
         aliases=[alias.alias for alias in aliases if alias.version == row.version],
+        draft=row.draft,
         created_at=row.created_at,
         sha256=row.sha256,
         blob=row.blob,

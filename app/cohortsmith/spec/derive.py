@@ -161,6 +161,10 @@ class DeriveRequest(Changes):
     model: str | None = Field(None, pattern=NAME_PATTERN, description="Default: the parent's name.")
     seed: Seed = Field(0, description="For learning a new g. It never reaches the noise.")
     description: str | None = Field(None, max_length=2000)
+    draft: bool | None = Field(
+        None,
+        description="Hides the version from guests until it is published. Default: as its parent.",
+    )
 
     @property
     def changes(self) -> Changes:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, computed_field, model_validator
 
+from cohortsmith.errors import Notice
 from cohortsmith.spec.base import Request, Value, Whole, check_value, level_text
 
 Scope = Literal["none", "covariates_only", "full"]
@@ -17,6 +18,11 @@ LARGEST_EPSILON = 10_000
 Epsilon = Annotated[float, Field(strict=True, ge=1e-6, le=LARGEST_EPSILON)]
 Delta = Annotated[float, Field(strict=True, gt=0, lt=1)]
 
+_FULL = (
+    "Everything that this version returns is differentially private for each subject: "
+    "samples, margins, effects, metadata and the archive. The study and the declared domain "
+    "are taken as public, and the quality report is not protected."
+)
 # Plain ASCII, since each is also sent as a header.
 STATEMENTS: dict[Scope, str] = {
     "none": "Nothing that this version returns has a privacy guarantee.",
@@ -26,11 +32,11 @@ STATEMENTS: dict[Scope, str] = {
         "is not private."
     ),
     "full": (
-        "Everything that this version returns is differentially private for each subject: "
-        "samples, margins, effects, metadata and the archive. The study and the declared domain "
-        "are taken as public, and the quality report is not protected."
+        f"{_FULL} A test on these synthetic rows is no inference about the source, since it takes "
+        "privacy noise for an effect: use the intervals of the version's effects."
     ),
 }
+_BY_ROW = "The study names no `subject`, so a person with several rows is protected less."
 
 
 def _check_bound(value: Any) -> float | str:
@@ -63,7 +69,9 @@ class Domain(Request):
         None, description="Default: no rounding."
     )
     nullable: bool = Field(False, description="Whether samples may have missing values.")
-    varies: bool = Field(True, description="Whether it may change from visit to visit.")
+    varies: bool = Field(
+        True, description="Whether it may change from visit to visit. One in `baseline` never does."
+    )
 
     @model_validator(mode="after")
     def _holds_together(self) -> Self:
@@ -111,8 +119,26 @@ class Privacy(BaseModel):
     rho: float | None = Field(None, description="The same guarantee in zCDP.")
     generator: Generator | None = None
     domain: dict[str, Domain] | None = None
+    unit: Literal["subject", "row"] | None = Field(
+        None, description="What is protected: `row` if the study names no `subject`."
+    )
+    assumptions: list[Notice] | None = Field(
+        None,
+        description="What must not depend on any one subject. Null in a version of release 0.1.0.",
+    )
+
+    def with_terms_of(self, other: "Privacy") -> "Privacy":
+        """The unit and the assumptions come from the release that read the rows."""
+        terms = {"unit": other.unit, "assumptions": other.assumptions}
+        return self if self.scope == "none" else self.model_copy(update=terms)
 
     @computed_field(description="What is and is not protected.")  # type: ignore[prop-decorator]
     @property
     def statement(self) -> str:
-        return STATEMENTS[self.scope]
+        if self.scope == "full" and self.unit is None:
+            return _FULL  # a version never changes, and release 0.1.0 said no more
+        if self.unit != "row":
+            return STATEMENTS[self.scope]
+        if self.scope == "full":
+            return f"{STATEMENTS['full'].replace('each subject', 'each row')} {_BY_ROW}"
+        return f"{STATEMENTS[self.scope]} What is protected is each row. {_BY_ROW}"

@@ -14,6 +14,7 @@ from pyreadstat import ReadstatError
 
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.tables.columns import describe_table
+from cohortsmith.tables.fingerprints import fingerprint
 from cohortsmith.tables.isolation import (
     Answer,
     Description,
@@ -24,20 +25,27 @@ from cohortsmith.tables.isolation import (
 )
 from cohortsmith.tables.limits import NO_ROOM, no_room
 from cohortsmith.tables.reading import read_table
+from cohortsmith.tables.written import Reading, written_cells
 
 
-def _describe(file: IO[bytes], rows: IO[bytes], order: Order) -> Description:
+def _describe(file: IO[bytes], rows: IO[bytes], cells: IO[bytes], order: Order) -> Description:
     table = read_table(file, order.options, order.limits)
     columns = describe_table(table, order.limits.max_levels)
     table.frame.write_parquet(rows)
+    written_cells(table, order.options).write_parquet(cells)
     return Description(
-        rows=table.frame.height, source=table.source, warnings=table.warnings, columns=columns
+        rows=table.frame.height,
+        source=table.source,
+        warnings=table.warnings,
+        columns=columns,
+        reading=Reading.of(table, order.options),
+        fingerprint=fingerprint(table.frame, columns),
     )
 
 
-def _answer(file: IO[bytes], rows: IO[bytes], order: Order) -> Answer:
+def _answer(file: IO[bytes], rows: IO[bytes], cells: IO[bytes], order: Order) -> Answer:
     try:
-        return Answer(result=_describe(file, rows, order))
+        return Answer(result=_describe(file, rows, cells, order))
     except CohortsmithError as error:
         # ReadStat is written in C, and may have overrun a buffer before it noticed the damage.
         return _refuse(error, tainted=isinstance(error.__cause__, ReadstatError))
@@ -70,15 +78,15 @@ def _confine() -> None:
 
 
 def _serve(server: socket.socket) -> None:
-    while descriptors := socket.recv_fds(server, 1, 3)[1]:
+    while descriptors := socket.recv_fds(server, 1, 4)[1]:
         server.sendall(b".")
         with ExitStack() as stack:
-            file, message, rows = (
+            file, message, rows, cells = (
                 stack.enter_context(os.fdopen(descriptor, mode))
-                for descriptor, mode in zip(descriptors, ("rb", "r+b", "wb"), strict=True)
+                for descriptor, mode in zip(descriptors, ("rb", "r+b", "wb", "wb"), strict=True)
             )
             message.seek(0)
-            answer = _answer(file, rows, Order.model_validate_json(message.read()))
+            answer = _answer(file, rows, cells, Order.model_validate_json(message.read()))
             message.seek(0)
             message.write(answer.model_dump_json().encode())
             message.truncate()

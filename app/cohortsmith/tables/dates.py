@@ -46,14 +46,9 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
     filled = cells.count()
     if not filled or cells.str.contains(_DATE_LIKE).sum() < 0.8 * filled:
         return None
-    text = cells.str.replace(r"([0-9])T([0-9])", "$1 $2").str.replace(_OUTLINE_NUMBER, "")
-    readings = {
-        name: _first_match(text, _UNAMBIGUOUS + formats)
-        for name, formats in _BY_ORDER.items()
-        if order in (None, name)
-    }
-    best = max(readings.values(), key=pl.Series.count)
-    other = min(reversed(readings.values()), key=pl.Series.count)
+    readings = _in_each_order(cells, order)
+    best = max(readings, key=pl.Series.count)
+    other = min(reversed(readings), key=pl.Series.count)
     if best.count() < 0.8 * filled:
         return None
     if best.count() == other.count() and len(rows := (best != other).arg_true()):
@@ -62,12 +57,39 @@ def parse_dates(cells: pl.Series, order: str | None) -> pl.Series | None:
             "Upload again with dates=dmy or dates=mdy.",
             "dates",
         )
-    if has_short_years(cells):
-        # The parser puts them between 1969 and 2068, but what a study records is in the past.
-        future = (best.dt.year() > date.today().year) & cells.str.contains(_SHORT_YEAR)
-        best = best.zip_with(~future.fill_null(False), best.dt.offset_by("-100y"))
+    best = _in_the_past(best, cells)
     midnight = (best.dt.truncate("1d") == best).all()
     return best.dt.date() if midnight else best
+
+
+def read_each_date(cells: pl.Series, order: str | None) -> pl.Series:
+    """Each cell by itself, as a timestamp. Without an `order`, 03/04/2020 is null."""
+    readings = _in_each_order(cells, order)
+    first, last = readings[0], readings[-1]
+    return _in_the_past(first.fill_null(last).set((first != last).fill_null(False), None), cells)
+
+
+def needs_order(cells: pl.Series) -> pl.Series:
+    """Whether each is one date with the day first, and another with the month first."""
+    first, last = _in_each_order(cells, None)
+    return (first != last).fill_null(False)
+
+
+def _in_each_order(cells: pl.Series, order: str | None) -> list[pl.Series]:
+    text = cells.str.replace(r"([0-9])T([0-9])", "$1 $2").str.replace(_OUTLINE_NUMBER, "")
+    return [
+        _first_match(text, _UNAMBIGUOUS + formats)
+        for name, formats in _BY_ORDER.items()
+        if order in (None, name)
+    ]
+
+
+def _in_the_past(dates: pl.Series, cells: pl.Series) -> pl.Series:
+    """The parser puts short years between 1969 and 2068, but what a study records has happened."""
+    if not has_short_years(cells):
+        return dates
+    future = (dates.dt.year() > date.today().year) & cells.str.contains(_SHORT_YEAR)
+    return dates.zip_with(~future.fill_null(False), dates.dt.offset_by("-100y"))
 
 
 def has_short_years(cells: pl.Series) -> bool:

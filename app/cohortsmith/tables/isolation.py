@@ -25,8 +25,10 @@ from cohortsmith.errors import (
     UnsupportedMediaError,
 )
 from cohortsmith.tables.columns import Column
+from cohortsmith.tables.fingerprints import Fingerprint
 from cohortsmith.tables.limits import Limits, over_limit
 from cohortsmith.tables.options import ReadOptions, Source
+from cohortsmith.tables.written import Reading
 
 # -P keeps the current folder's files from shadowing modules.
 _COMMAND = [sys.executable, "-P", "-m", "cohortsmith.tables.child"]
@@ -50,6 +52,8 @@ class Description(BaseModel):
     source: Source
     warnings: list[Notice]
     columns: list[Column]
+    reading: Reading
+    fingerprint: Fingerprint
 
 
 class Refusal(BaseModel):
@@ -89,14 +93,14 @@ class Readers:
     def __init__(self) -> None:
         self._idle: queue.LifoQueue[_Child] = queue.LifoQueue()
 
-    def read(self, file: IO[bytes], order: Order) -> tuple[Description, bytes]:
-        """What the file holds, and its rows as Parquet."""
-        with TemporaryFile() as message, TemporaryFile() as rows:
+    def read(self, file: IO[bytes], order: Order) -> tuple[Description, bytes, bytes]:
+        """What the file holds; and as Parquet, its typed rows and its cells as they are written."""
+        with TemporaryFile() as message, TemporaryFile() as rows, TemporaryFile() as cells:
             message.write(order.model_dump_json().encode())
             message.flush()
             file.fileno()  # moves a small form field from memory to disk
             file.flush()
-            child, reusable, files = self._take(), False, [file, message, rows]
+            child, reusable, files = self._take(), False, [file, message, rows, cells]
             try:
                 if not child.accepts(files):  # it died while idle, through no fault of this file
                     child.stop()
@@ -115,7 +119,7 @@ class Readers:
                 self._idle.put(child if reusable else _Child())
             if isinstance(result := answer.result, Refusal):
                 raise _ERRORS[result.status](result.code, result.detail, result.errors)
-            return result, _content(rows)
+            return result, _content(rows), _content(cells)
 
     def _take(self) -> "_Child":
         with suppress(queue.Empty):

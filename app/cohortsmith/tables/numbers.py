@@ -13,6 +13,7 @@ STORED_POINT = "\u2396"
 _MOST_LABELS = 8
 _STRAY_SHARE = 0.1
 _UNIT = r"[$€£¥%]|[\p{L}°][\p{L}°/]*$"
+_NEGATIVE = r"^\(([0-9.,]+)\)$|^([0-9.,]+)-$"
 _NEEDS_NO_MARK = rf"^-?(0|[1-9][0-9]{{0,14}})({STORED_POINT}[0-9]+)?$"
 # A typeset minus, and full-width digits and punctuation.
 _PLAIN_CHARACTERS = {"\u2212": "-"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"}
@@ -60,18 +61,23 @@ def read_numbers(cells: pl.Series) -> NumberReading:
         units = text.drop_nulls().str.extract(f"({_UNIT})").unique()
         if len(units) == 1 and (unit := units[0]):
             text = text.str.replace(unit, "", literal=True).str.strip_chars()
-        text = text.str.replace(r"^\(([0-9.,]+)\)$|^([0-9.,]+)-$", "-${1}${2}")
+        text = text.str.replace(_NEGATIVE, "-${1}${2}")
     # Leading zeros mark a code, and so do more digits than a float holds.
     if text.str.contains(r"^(0[0-9]+|[0-9]{16,})$").any():
         text = text.clear(len(text))
     return NumberReading(cells, {mark: _parse(text, mark) for mark in ".,"}, unit)
 
 
-def read_each(cells: pl.Series) -> pl.Series:
-    """Each cell by itself: with a decimal point if that reads it, or else with a comma."""
-    text = cells.str.replace_many(_PLAIN_CHARACTERS)
-    dotted, commaed = (_parse(text, mark).cast(pl.Float64) for mark in ".,")
-    return dotted.fill_null(commaed)
+def read_each(cells: pl.Series, mark: str = ".") -> pl.Series:
+    """Each cell by itself: with this decimal mark if that reads it, or else with the other."""
+    text = cells.str.strip_chars().str.replace_many(_PLAIN_CHARACTERS)
+    first, second = (_parse(text, each).cast(pl.Float64) for each in (mark, _other(mark)))
+    return first.fill_null(second)
+
+
+def without_units(cells: pl.Series) -> pl.Series:
+    """Each cell by itself, with an accountant's (2.5) as -2.5."""
+    return cells.str.replace(_UNIT, "").str.strip_chars().str.replace(_NEGATIVE, "-${1}${2}")
 
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:

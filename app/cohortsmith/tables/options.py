@@ -60,6 +60,9 @@ class Table:
     `labels` describe columns, `value_labels` the codes that occur and `unused_value_labels` the
     others. Where labels have replaced the codes, `codes` has that of each level. `date_forms` are
     of the dates that stay numbers or text.
+
+    `written` has the cells as `written.py` describes them, with the rows that `frame` leaves out as
+    units, notes or totals. `first_column` and `rows_have_keys` are explained there too.
     """
 
     frame: pl.DataFrame
@@ -77,6 +80,9 @@ class Table:
     date_formats: dict[str, str] = field(default_factory=dict)
     date_forms: dict[str, Form] = field(default_factory=dict)
     time_zones: dict[str, str] = field(default_factory=dict)
+    written: dict[str, pl.Series] = field(default_factory=dict)
+    first_column: str | None = None
+    rows_have_keys: bool = False
 
     def warn(self, code: str, detail: str) -> None:
         self.warnings.append(Notice(code=code, detail=detail))

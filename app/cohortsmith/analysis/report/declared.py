@@ -21,6 +21,7 @@ from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.private.fields import Declared
 from cohortsmith.model.private.rows import declared_data
 from cohortsmith.model.study.selection import Loader
+from cohortsmith.tables.written import Reading
 
 _UNDECLARED = -1e101  # beyond any level's code
 _FURTHEST = 1e100  # so that squares stay finite
@@ -35,10 +36,9 @@ def declared_rows(
     compared = [field for field in modelled(layout) if field.role not in ("status", "time")]
     for field in compared:
         own = columns[field.name].field if field.name in domain else field
-        columns[field.name] = Declared(own.model_copy(update={"span": None}), stand_in=_UNDECLARED)
-    data = declared_data(
-        replace(declaration, columns=columns, reads_outcomes=True), load(list(columns))
-    )
+        columns[field.name] = Declared(own, stand_in=_UNDECLARED, is_clamped=False)
+    unclamped = replace(declaration, columns=columns, reads_outcomes=True)
+    data = declared_data(unclamped, load(unclamped.columns_read))
     attended, tables = (data.attendance == ATTENDED).T.numpy(), _tables(declaration.layout, data)
     values, outside = {}, {}
     for field in compared:
@@ -80,7 +80,8 @@ def _recoded(table: Numbers, read_as: CohortField, field: CohortField) -> Number
     values = np.where(undeclared, math.nan, table.clip(-_FURTHEST, _FURTHEST)).ravel()
     if (read_as.levels, read_as.codes) != (field.levels, field.codes):
         cells = pl.Series(read_as.decode(values)) if read_as.levels else pl.Series(values)
-        values = read_cells(cells.fill_nan(None) if cells.dtype.is_float() else cells, field, other)
+        cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
+        values = read_cells(cells, field, Reading(), other)
     return np.where(undeclared, other, values.reshape(table.shape))
 
 

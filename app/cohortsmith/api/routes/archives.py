@@ -3,7 +3,7 @@
 import hashlib
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
@@ -12,7 +12,7 @@ from cohortsmith.api.dependencies import (
     Ref,
     TheRegistry,
     VisibleVersions,
-    model_headers,
+    version_headers,
 )
 from cohortsmith.model.private.scope import guarantee_of
 from cohortsmith.model.storage.exchange import export_archive, open_archive, refuse_archive
@@ -42,7 +42,7 @@ def export_version(ref: Ref, versions: VisibleVersions) -> Response:
     )
     headers = {
         "Content-Disposition": f'attachment; filename="{version.name}-{version.version}.zip"',
-        **model_headers(version.ref, version.privacy.scope),
+        **version_headers(version),
     }
     return Response(archive, headers=headers, media_type="application/zip")
 
@@ -58,17 +58,20 @@ async def import_version(
     response: Response,
     registry: TheRegistry,
     idempotency_key: IdempotencyKey = None,
+    draft: Annotated[
+        bool, Query(description="Hides it from guests until it is published.")
+    ] = False,
 ) -> Version:
     """Takes an archive as the raw body, and makes it the next version of `name`."""
     version = await run_in_threadpool(
-        _import, registry, name, await request.body(), idempotency_key
+        _import, registry, name, await request.body(), idempotency_key, draft
     )
     response.headers["Location"] = f"/v1/models/{version.ref}"
     return version
 
 
-def _import(registry: Registry, name: str, data: bytes, key: str | None) -> Version:
-    retry = Retry.of(key, "import", name, hashlib.sha256(data).hexdigest())
+def _import(registry: Registry, name: str, data: bytes, key: str | None, draft: bool) -> Version:
+    retry = Retry.of(key, "import", name, hashlib.sha256(data).hexdigest(), *["draft"] * draft)
     if earlier := registry.versions.earlier(retry):
         return earlier
     stored, model, record = open_archive(data, registry.settings.max_visits)
@@ -84,5 +87,5 @@ def _import(registry: Registry, name: str, data: bytes, key: str | None) -> Vers
             f"its version.json claims the privacy scope {content.privacy.scope!r}, but its "
             f"model's is {guarantee.scope!r}"
         )
-    content.privacy = guarantee
-    return registry.versions.create_imported(name, content, stored, retry)
+    content.privacy = guarantee.with_terms_of(content.privacy)
+    return registry.versions.create_imported(name, content, stored, retry, draft=draft)

@@ -13,6 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 
 from cohortsmith.api.dependencies import IdempotencyKey, Paging, TheRegistry
+from cohortsmith.api.exchange import exchange_of
 from cohortsmith.errors import InvalidError
 from cohortsmith.registry.creation import Page
 from cohortsmith.registry.datasets import Dataset
@@ -36,6 +37,12 @@ _UPLOAD_BODY = {
 
 class UploadOptions(ReadOptions):
     name: str | None = Field(None, min_length=1, max_length=255, description="Default: the file's.")
+    same_people_as: str | None = Field(
+        None,
+        min_length=1,
+        max_length=255,
+        description="Another dataset, whose privacy budget and charges this one shares for good.",
+    )
 
 
 @router.post("", status_code=201, openapi_extra={"requestBody": _UPLOAD_BODY})
@@ -54,8 +61,15 @@ async def upload_dataset(
     async with _received(request) as (file, filename), _turns(registry):
         name = options.name or (filename or "upload")[:255]
         dataset = await run_in_threadpool(
-            registry.datasets.create_from, file, name, options, idempotency_key
+            registry.datasets.create_from,
+            file,
+            name,
+            options,
+            idempotency_key,
+            options.same_people_as,
         )
+    if options.same_people_as:
+        exchange_of(request.scope).details.update(same_people_as=options.same_people_as)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
 

@@ -33,6 +33,8 @@ def start_derivation(
         source = _check(derive, loaded, registry)
         pinned = {"model": loaded.version.name} | {k: v for k, v in order.items() if v is not None}
         pinned |= {"parent": loaded.version.ref} | ({"dataset": source} if derive.privacy else {})
+        if derive.draft is None and loaded.version.draft:
+            pinned["draft"] = True
         job = registry.jobs.submit("derive", pinned, source, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
@@ -53,8 +55,9 @@ def _check(derive: DeriveRequest, loaded: Loaded, registry: Registry) -> str | N
                 f"A private g is learnt from the rows behind {loaded.version.ref}, which are not "
                 "here. Upload the same file again.",
             )
-        columns, asked = registry.datasets.get(source).columns, loaded.version.lineage.study
-        declaration = declare_past(asked, derive.privacy, columns, registry.settings)
+        source = registry.datasets.with_written_cells(source)
+        table, asked = registry.datasets.open_written(source), loaded.version.lineage.study
+        declaration = declare_past(asked, derive.privacy, table, registry.settings)
         parent = with_private_past(parent, fit_to_nobody(declaration))
     check_changes(parent, derive.changes)
     return source

@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Response
 
 from cohortsmith.api.dependencies import IdempotencyKey, TheRegistry
-from cohortsmith.model.private.declaration import declare_study
+from cohortsmith.model.private.source import declare_fit
 from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.registry.creation import Retry
 from cohortsmith.registry.jobs import Job
@@ -21,18 +21,18 @@ def start_fit(
 ) -> Job:
     """Checks the study against the data, then queues the fit.
 
-    With `privacy`, the check looks at the names of the columns alone.
+    With `privacy`, the study is checked against the columns' names and the declared domain.
     """
     order = fit.model_dump(mode="json", exclude_unset=True)
     retry = Retry.of(idempotency_key, "fit", order)
     if (job := registry.jobs.earlier(retry)) is None:
-        dataset, load = registry.datasets.open(fit.dataset)
         if fit.privacy:
-            declare_study(fit.study, fit.training, fit.privacy, dataset.columns, registry.settings)
+            declare_fit(fit, registry.datasets.open_written(fit.dataset), registry.settings)
         else:
+            dataset, load = registry.datasets.open(fit.dataset)
             prepare_study(
                 fit.study, fit.training, dataset.columns, load, registry.settings, finds_rules=False
             )
-        job = registry.jobs.submit("fit", order, dataset.id, retry)
+        job = registry.jobs.submit("fit", order, fit.dataset, retry)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query
+from fastapi import APIRouter, Path, Query, Response
 from pydantic import Field
 
 from cohortsmith.api.dependencies import Paging, Ref, VisibleVersions
@@ -48,6 +48,14 @@ def delete_version(ref: Ref, versions: VisibleVersions) -> None:
             "Name the version to delete by number, as in name@3.",
         )
     versions.delete(ref)
+
+
+@router.post("/{ref}/publish")
+def publish_version(ref: Ref, response: Response, versions: VisibleVersions) -> Version:
+    """Ends a version's time as a draft. Guests then see it, if its privacy scope is `full`."""
+    version = versions.publish(ref)
+    response.headers["X-Model"] = version.ref
+    return version
 
 
 @router.put("/{name}/aliases/{alias}")

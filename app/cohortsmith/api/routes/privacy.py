@@ -96,7 +96,7 @@ def get_budget(id: str, registry: TheRegistry) -> Budget:
 
 @router.put("/datasets/{id}/budget")
 def set_budget(id: str, limit: BudgetLimit, registry: TheRegistry, request: Request) -> Budget:
-    """Limits all private releases together, past ones included, from every upload of this file."""
+    """Limits all private releases together, past ones included, from these people."""
     budget = registry.budgets.set(id, epsilon=limit.epsilon, delta=limit.delta)
     exchange_of(request.scope).details.update(limit.model_dump())
     return budget

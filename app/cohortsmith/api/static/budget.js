@@ -12,6 +12,9 @@ function standing({ epsilon, delta, spent, spent_delta, remaining, charges }) {
   return `This file has no budget, so releases are recorded but not limited. ${used} spent.`;
 }
 
+const sharing = ({ shared_with: others }) =>
+  others.length ? ` This is shared with ${others.length} other upload(s) of the same people.` : "";
+
 function chargesTable(charges) {
   const cells = ({ created_at, kind, attempt, state, model, epsilon, delta }) => [
     created_at.slice(0, 10),
@@ -31,7 +34,7 @@ export function budgetPanel(dataset) {
 
   async function show(options) {
     const budget = await call(path, options);
-    summary.replaceChildren(hint(standing(budget)), warnings(budget.warnings));
+    summary.replaceChildren(hint(standing(budget), sharing(budget)), warnings(budget.warnings));
     history.replaceChildren(...(budget.charges.length ? [chargesTable(budget.charges)] : []));
   }
 

@@ -64,7 +64,7 @@ export function deriveCard(model) {
       [outcome.value]: { measure: measure.value, value, treatment: treatment.value },
     };
     const job = await call(modelPath(ref, "/derive"), {
-      json: { model: name.value.trim(), margin },
+      json: { model: name.value.trim(), margin, draft: model.privacy.scope === "full" || undefined },
     });
     location.hash = modelLink((await follow(job.id, node)).model);
   }

@@ -18,7 +18,7 @@ import { downloadCard } from "./download.js";
 import { effectsCard } from "./effects.js";
 import { modelLink } from "./jobs.js";
 import { powerCard } from "./power.js";
-import { privateCovariatesCard } from "./privacy.js";
+import { privateCovariatesCard, releaseNodes } from "./privacy.js";
 import { reportCard } from "./report.js";
 import { rulesCard } from "./rules.js";
 
@@ -94,7 +94,8 @@ export function modelPage(wanted, signal) {
       ...(version.description ? [hint(version.description)] : []),
       facts(version),
       statement(version.privacy),
-      warnings(version.warnings.filter(({ detail }) => detail !== version.privacy.statement)),
+      ...releaseNodes({ ...version, ref }),
+      warnings(version.warnings.filter(({ detail }) => !version.privacy.statement.startsWith(detail))),
     );
     // Margins can be slow, and neither the report nor a cohort needs to wait for them.
     const described = describe({ ...version, ref }, signal);

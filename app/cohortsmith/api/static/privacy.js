@@ -3,6 +3,7 @@
 import { call, modelPath } from "./api.js";
 import { budgetPanel } from "./budget.js";
 import {
+  button,
   card,
   el,
   Feedback,
@@ -66,7 +67,7 @@ export class PrivacyFields {
     this.#about.textContent = `${description} Suits: ${suits}`;
   }
 
-  /** Queues `order` at `path` as a private release. */
+  /** Queues `order` at `path` as a private release, which guests see once it is published. */
   async start(path, order) {
     const privacy = {
       epsilon: typed(this.#epsilon.value),
@@ -76,7 +77,7 @@ export class PrivacyFields {
     };
     this.domain.mark([]);
     try {
-      return await call(path, { json: { ...order, privacy } });
+      return await call(path, { json: { ...order, privacy, draft: true } });
     } catch (error) {
       this.domain.mark(error.errors ?? []);
       throw error;
@@ -84,6 +85,26 @@ export class PrivacyFields {
       this.budget.refresh();
     }
   }
+}
+
+/** What a private version's guarantee assumes, and the way to publish a draft. */
+export function releaseNodes({ ref, draft, privacy }) {
+  const assumed = (privacy.assumptions ?? []).map(({ detail }) => hint(detail));
+  const nodes = assumed.length ? [more("What the guarantee assumes", stack(assumed))] : [];
+  if (!draft || privacy.scope !== "full") return nodes;
+  const feedback = new Feedback();
+  const offer = row(
+    hint("This is a draft, which guests cannot see."),
+    button("Publish to guests", () => feedback.during("Publishing…", publish)),
+  );
+
+  async function publish() {
+    await call(modelPath(ref, "/publish"), { method: "POST" });
+    offer.remove();
+    return "Published. Guests can now see this version.";
+  }
+
+  return [...nodes, stack(offer, feedback.nodes)];
 }
 
 /** For an ordinary version of one time point, whose dataset is on this server. */

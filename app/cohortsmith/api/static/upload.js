@@ -19,12 +19,15 @@ const OPTIONS = {
   dates: "Dates: dmy or mdy",
   missing: "Missing, such as -99",
   not_missing: "Not missing, such as NA",
+  same_people_as: "Same people as dataset",
 };
 
 /** `show(dataset, study)` is called with nothing when the last dataset no longer applies. */
 export function uploadCard(show) {
   const feedback = new Feedback();
-  const inputs = Object.keys(OPTIONS).map((name) => el("input", { name, placeholder: "detect" }));
+  const inputs = Object.keys(OPTIONS).map((name) =>
+    el("input", { name, placeholder: name === "same_people_as" ? "ds_…" : "detect" }),
+  );
   const options = more(
     "How to read the file",
     fields(

@@ -30,6 +30,7 @@ from cohortsmith.spec.privacy import Domain, PrivacyRequest
 from cohortsmith.spec.study import Study, Training
 from cohortsmith.tables.columns import Column
 from cohortsmith.tables.evaluation import Compiled, compile_condition
+from cohortsmith.tables.written import Reading
 
 _DOMAIN = ("body", "privacy", "domain")
 
@@ -48,6 +49,11 @@ class Declaration:
     condition: Compiled | None
     periods: Periods | None
     reads_outcomes: bool
+    reading: Reading
+
+    @property
+    def columns_read(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, [*self.columns, self.reading.first_column])))
 
 
 def declare_study(
@@ -58,6 +64,7 @@ def declare_study(
     settings: Settings,
     *,
     reads_outcomes: bool = True,
+    reading: Reading | None = None,
 ) -> Declaration:
     """Raises with all that is lacking."""
     faults, known, domain = Faults("invalid_study"), {c.name: c for c in columns}, privacy.domain
@@ -135,7 +142,9 @@ def declare_study(
     used = {*roles, *(condition.columns if condition else ())}
     kept = {name: each for name, each in declared.items() if name in used}
     resolved = resolved_study(study, layout)
-    return Declaration(resolved, privacy, layout, kept, condition, periods, reads_outcomes)
+    return Declaration(
+        resolved, privacy, layout, kept, condition, periods, reads_outcomes, reading or Reading()
+    )
 
 
 def _refuse_pre_treatment(

@@ -18,12 +18,16 @@ _NARROWEST = 1e-6  # relative to the bounds; float32 cannot resolve much less
 
 @dataclass(frozen=True)
 class Declared:
-    """`stand_in` is the code of the first declared level, which any other value becomes."""
+    """`stand_in` is the code of the first declared level, which any other value becomes.
+
+    A number is moved within its bounds unless `is_clamped` is false, as for a report.
+    """
 
     field: CohortField
     nullable: bool = False
     grid: Grid = UNROUNDED
     stand_in: float = math.nan
+    is_clamped: bool = True
 
 
 def lacking(domain: Domain | None) -> str | None:

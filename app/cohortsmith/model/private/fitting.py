@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from cohortsmith.errors import InvalidError, Notice
+from cohortsmith.errors import InvalidError
 from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.fitting import is_finite
@@ -18,13 +18,11 @@ from cohortsmith.privacy.fit import fit_privately
 from cohortsmith.privacy.mechanisms import Mechanisms
 from cohortsmith.spec.privacy import LARGEST_EPSILON
 
-_ENOUGH_SUBJECT_EPSILONS = 2000  # see the errors against epsilon in docs/benchmarks.md
-
 
 def fit_private_model(
     declaration: Declaration, load: Loader, mechanisms: Mechanisms, *, seed: int, report: Progress
 ) -> FittedModel:
-    data = declared_data(declaration, load(list(declaration.columns)))
+    data = declared_data(declaration, load(declaration.columns_read))
     privacy, layout = declaration.privacy, declaration.layout.model_copy(deep=True)
     fit = fit_privately(
         data, _domains(declaration), privacy.generator, mechanisms.budget, seed=seed, report=report
@@ -55,33 +53,6 @@ def fit_to_nobody(declaration: Declaration) -> FittedModel:
         seed=0,
         report=lambda stage, done: None,
     )
-
-
-def privacy_warnings(model: FittedModel) -> list[Notice]:
-    """They follow from the noisy count of subjects, and so cost nothing."""
-    if (privacy := model.privacy) is None:
-        return []
-    warnings = []
-    if model.subjects * privacy.epsilon < _ENOUGH_SUBJECT_EPSILONS:
-        detail = (
-            f"Subjects times epsilon is under about {_ENOUGH_SUBJECT_EPSILONS:,}, so noise "
-            "outweighs much of the data. Associations and effects shrink, and may be far off. "
-            "Use more subjects, fewer columns or a larger epsilon."
-        )
-        warnings.append(Notice(code="privacy_noise_large", detail=detail))
-    if privacy.generator != "neural" and model.columns.visit_covariates:
-        detail = (
-            f"The generator {privacy.generator!r} coarsens covariates that follow a treatment, so "
-            "any part of an effect that passes through them is distorted. Use 'neural'."
-        )
-        warnings.append(Notice(code="coarse_feedback", detail=detail))
-    if model.subjects * privacy.delta > 0.1:
-        detail = (
-            f"A delta of {privacy.delta:g} is not far below one in the number of subjects, so "
-            "epsilon overstates the protection. Choose a smaller delta."
-        )
-        warnings.append(Notice(code="delta_large", detail=detail))
-    return warnings
 
 
 def _domains(declaration: Declaration) -> PublicDomains:

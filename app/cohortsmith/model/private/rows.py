@@ -14,17 +14,21 @@ from torch import Tensor
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData, attendance_states
 from cohortsmith.frengression.survival.hazards import to_ticks
 from cohortsmith.model.field import Numbers
-from cohortsmith.model.private.cells import clamped, read_cells
+from cohortsmith.model.private.cells import clamped, read_cells, read_ids
 from cohortsmith.model.private.declaration import Declaration
 from cohortsmith.model.study.schedule import is_well_past, nearest_visit
 from cohortsmith.model.study.tensors import assemble
+from cohortsmith.tables.formats.surroundings import names_a_summary
 
 Positions = NDArray[np.intp]
 
 
 def declared_data(declaration: Declaration, frame: pl.DataFrame) -> TrainingData:
-    """`frame` has the declaration's `columns`."""
-    layout, rows = declaration.layout, _Rows(declaration, _selected(declaration, frame))
+    """`frame` has the declaration's `columns_read`, as they were written."""
+    layout, rows = (
+        declaration.layout,
+        _Rows(declaration, _selected(declaration, _without_totals(declaration, frame))),
+    )
     follow_up, at_risk = None, torch.ones_like(rows.attended)
     if layout.event:
         follow_up = rows.follow_up()
@@ -40,6 +44,26 @@ def declared_data(declaration: Declaration, frame: pl.DataFrame) -> TrainingData
     return assemble(layout, column, attendance_states(present, at_risk), follow_up)
 
 
+def _without_totals(declaration: Declaration, frame: pl.DataFrame) -> pl.DataFrame:
+    """A row that begins with a word such as Total is left out wherever it stands.
+
+    That word may be a level. It is taken for one if it is declared so, or if its column is not
+    declared and the row's treatments are.
+    """
+    first, columns, reading = (
+        declaration.reading.first_column,
+        declaration.columns,
+        declaration.reading,
+    )
+    if first is None or not (is_total := names_a_summary(frame[first]).to_numpy()).any():
+        return frame
+    if first != declaration.study.subject:
+        judged = [first] if first in columns else declaration.layout.treatments
+        values = [read_cells(frame[name], columns[name].field, reading) for name in judged]
+        is_total = is_total & np.isnan(values).any(0)
+    return frame.filter(~is_total)
+
+
 def _selected(declaration: Declaration, frame: pl.DataFrame) -> pl.DataFrame:
     """`where` sees values before they are clamped, and an undeclared level as missing."""
     if (condition := declaration.condition) is None:
@@ -47,7 +71,7 @@ def _selected(declaration: Declaration, frame: pl.DataFrame) -> pl.DataFrame:
     shown = {}
     for name in condition.columns:
         field = declaration.columns[name].field
-        values = read_cells(frame[name], field)
+        values = read_cells(frame[name], field, declaration.reading)
         if field.levels is None and field.type != "date":
             field = field.model_copy(update={"dtype": "float64"})
         shown[name] = pl.Series(field.decode(values))
@@ -62,11 +86,15 @@ class _Rows:
         subjects, times = _subjects(frame, declaration), np.zeros(frame.height)
         schedule = np.array(layout.schedule)
         if layout.visit:
-            times = read_cells(frame[layout.visit], layout.by_name[layout.visit])
+            times = read_cells(
+                frame[layout.visit], layout.by_name[layout.visit], declaration.reading
+            )
         usable = np.isfinite(times) & ~is_well_past(schedule, times) & (subjects >= 0)
         treated = usable.copy()
         for name in layout.treatments:
-            given = usable & ~np.isnan(clamped(frame[name], declaration.columns[name]))
+            given = usable & ~np.isnan(
+                clamped(frame[name], declaration.columns[name], declaration.reading)
+            )
             usable &= np.isin(subjects, subjects[given])
             treated &= given | (name not in layout.repeated)
         self._rows = np.flatnonzero(usable)[np.lexsort((times[usable], subjects[usable]))]
@@ -104,7 +132,8 @@ class _Rows:
         if event.time and periods.grid:
             field = self._declaration.layout.by_name[event.time]
             assert field.span is not None
-            times = _at(read_cells(self._frame[event.time], field)[self._rows], final)
+            ends = read_cells(self._frame[event.time], field, self._declaration.reading)
+            times = _at(ends[self._rows], final)
             # Without a time, a subject is never at risk.
             ticks = to_ticks(times.clamp(min=field.span[0]), periods.grid)
             end = ticks.clamp(min=1).nan_to_num(0.0)
@@ -116,7 +145,8 @@ class _Rows:
         )
 
     def _column(self, name: str) -> Numbers:
-        return clamped(self._frame[name], self._declaration.columns[name])[self._rows]
+        declared, reading = self._declaration.columns[name], self._declaration.reading
+        return clamped(self._frame[name], declared, reading)[self._rows]
 
     def _first(self, rows: Positions) -> Positions:
         return _first_of_each(self._subjects[rows], rows, self._count)
@@ -127,7 +157,7 @@ def _subjects(frame: pl.DataFrame, declaration: Declaration) -> Positions:
     own = np.arange(frame.height)
     if (name := declaration.study.subject) is None:
         return own
-    ranks = frame[name].cast(pl.String).rank("dense").cast(pl.Int64).fill_null(-1).to_numpy()
+    ranks = read_ids(frame[name]).rank("dense").cast(pl.Int64).fill_null(-1).to_numpy()
     return ranks if declaration.layout.visit else np.where(ranks < 0, frame.height + 1 + own, ranks)
 
 

@@ -15,6 +15,7 @@ from cohortsmith.tables.date_forms import evident_form
 from cohortsmith.tables.dates import parse_dates
 from cohortsmith.tables.formats.value_labels import restore_attributes
 from cohortsmith.tables.limits import Limits
+from cohortsmith.tables.numbers import STORED_POINT
 from cohortsmith.tables.oddities import warn_of_stray_dates
 from cohortsmith.tables.options import ReadOptions, Source, Table, damaged, unique_names
 from cohortsmith.tables.stored import screen_numbers, without_wild_dates
@@ -92,7 +93,9 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
         column = _decoded(column)
     kind = column.type
     if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
-        column = _from_digits(column.cast(pa.string()))
+        digits = column.cast(pa.string())
+        table.written[name] = pl.Series(digits).str.replace(".", STORED_POINT, literal=True)
+        column = _from_digits(digits)
     elif pa.types.is_timestamp(kind):
         if kind.tz and kind.tz in available_timezones():
             table.time_zones[name] = kind.tz
@@ -106,15 +109,16 @@ def _plain(name: str, column: pa.ChunkedArray, table: Table, options: ReadOption
                 "unusable_column",
                 f"Column {name!r} is stored as {kind}, which cannot be modelled.",
             )
-        return pl.Series(name, [None] * len(column), pl.String)
+        return table.written.setdefault(name, pl.Series(name, [None] * len(column), pl.String))
     series = pl.Series(name, column)
+    if series.dtype.is_temporal():
+        series = without_wild_dates(series, table)
+    table.written.setdefault(name, series)
     if series.dtype == pl.String:
         absent = series.str.strip_chars().is_in(["", *options.missing])
         series = series.set(absent.fill_null(False), None)
         return series if name in table.categories else _timestamps_or_text(series, table)
-    if series.dtype.is_numeric():
-        return screen_numbers(series, table, options)
-    return without_wild_dates(series, table) if series.dtype.is_temporal() else series
+    return screen_numbers(series, table, options) if series.dtype.is_numeric() else series
 
 
 def _from_digits(text: pa.ChunkedArray) -> pa.ChunkedArray:

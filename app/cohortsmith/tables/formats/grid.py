@@ -44,8 +44,14 @@ def fill_table(
     if top is None or top[0] != start or not "".join(top[1]).strip():
         raise unreadable(f"There is no header on that {noun}. Count {noun}s from 1.", "header")
     header = top[1] if has_header else []
-    data = data_records(records if has_header else chain([top], records), top, noun, table)
-    _name_columns(_collect(data, top, has_header, limits), header, table)
+    foot: list[Record] = []
+    data = data_records(records if has_header else chain([top], records), top, noun, table, foot)
+    frame = _collect(data, top, has_header, limits)
+    names = _name_columns(frame, header, table)
+    table.frame = frame.select(*names).rename(names)
+    evened = ((line, (cells + [""] * frame.width)[: frame.width]) for line, cells in foot)
+    whole = pl.concat([frame, _collect(evened, top, has_header, limits)], rechunk=False)
+    table.written = {name: whole[position] for position, name in names.items()}
     drop_units_row(table, options)
     type_columns(table, options)
 
@@ -92,12 +98,13 @@ def _collect(records: Iterator[Record], top: Record, named: bool, limits: Limits
     return pl.concat(chunks, rechunk=False)
 
 
-def _name_columns(frame: pl.DataFrame, header: list[str], table: Table) -> None:
+def _name_columns(frame: pl.DataFrame, header: list[str], table: Table) -> dict[str, str]:
+    """The name of each column that has a header or a cell."""
     given = [" ".join(cell.strip(INVISIBLE).replace(STORED_POINT, ".").split()) for cell in header]
     pairs = zip(given or [""] * frame.width, frame, strict=True)
-    kept = [(name, column) for name, column in pairs if name or (column != "").any()]
-    names, warnings = unique_names([name for name, _ in kept])
+    kept = {column.name: name for name, column in pairs if name or (column != "").any()}
+    names, warnings = unique_names(list(kept.values()))
     table.warnings += warnings if header else []
-    table.frame = pl.DataFrame(
-        [column.alias(name) for name, (_, column) in zip(names, kept, strict=True)]
-    )
+    headed = (name for name, own in zip(names, kept.values(), strict=True) if own or not header)
+    table.first_column = next(headed, None)
+    return dict(zip(kept, names, strict=True))

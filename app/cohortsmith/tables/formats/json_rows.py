@@ -25,6 +25,7 @@ def read_json(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
     with as_text(file, encoding) as stream:
         text = stream.read()
     table = Table(pl.DataFrame(), Source(format="json", encoding=encoding), warnings)
+    table.rows_have_keys = True
     try:
         columns, nested = _collect(_rows(text, table), limits)
         header = [_text(key).replace("\x00", "").strip() for key in columns]
@@ -41,7 +42,9 @@ def read_json(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
     del text
     names, renamed = unique_names(header)
     table.warnings += renamed
-    table.frame = pl.DataFrame(dict(zip(names, columns.values(), strict=True)))
+    table.written = _as_written(columns, header, names)
+    plain = (cells.clear(len(cells)) if key in nested else cells for key, cells in columns.items())
+    table.frame = pl.DataFrame(dict(zip(names, plain, strict=True)))
     for name, key in zip(names, columns, strict=True):
         if key in nested:
             table.mark_unusable(
@@ -52,6 +55,17 @@ def read_json(file: IO[bytes], options: ReadOptions, limits: Limits) -> Table:
             )
     type_columns(table, options)
     return table
+
+
+def _as_written(
+    columns: dict[str, pl.Series], header: list[str], names: list[str]
+) -> dict[str, pl.Series]:
+    """Keys that differ only in spacing are one column, whichever row came first with its own."""
+    merged: dict[str, pl.Series] = {}
+    for key, plain in sorted(zip(columns, header, strict=True)):
+        cells = columns[key].set((columns[key] == "").fill_null(False), None)
+        merged[plain] = merged[plain].fill_null(cells) if plain in merged else cells
+    return {name: merged[plain] for name, plain in zip(names, header, strict=True)}
 
 
 def _object(pairs: list[tuple[str, Any]]) -> Row:
@@ -131,7 +145,7 @@ def _collect(rows: Iterator[Any], limits: Limits) -> tuple[dict[str, pl.Series],
                 .str.strip_chars_end("\x00")
             )
         count += len(batch)
-    return {key: c.clear(count) if key in nested else c for key, c in columns.items()}, nested
+    return columns, nested
 
 
 def _text(value: Any) -> str:

@@ -30,6 +30,7 @@ def rows_of(first: list[Any], rest: Iterator[Any], table: Table) -> Iterator[Any
     if tables:
         return iter(lists[tables[0]])
     if top and len(lists) == len(top):
+        table.rows_have_keys = False
         return _from_columns(lists)
     if top and all(isinstance(value, dict) for value in top.values()):
         return _from_numbered(top)
@@ -38,6 +39,7 @@ def rows_of(first: list[Any], rest: Iterator[Any], table: Table) -> Iterator[Any
 
 def _named(top: Row, rows: Iterator[Any], table: Table) -> Iterator[Row]:
     """Rows that are lists, under `columns`: names, or objects with a `name` and a `label`."""
+    table.rows_have_keys = False
     columns = [c if isinstance(c, dict) else {"name": c} for c in top["columns"]]
     names = [str(column.get("name")) for column in columns]
     if len(set(names)) < len(names):

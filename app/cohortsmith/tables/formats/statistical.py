@@ -155,6 +155,7 @@ def _column(
         series = pl.Series(name, values, pl.String).str.strip_chars().str.normalize("NFC")
         series = series.set(series.is_in(["", *options.missing]).fill_null(False), None)
         table.declared_text.add(name)
+        table.written[name] = series
     else:
         series = exact_numbers(
             pl.Series(name, values, pl.Float64).cast(
@@ -165,7 +166,8 @@ def _column(
         if shown_as := date_format(table.source.format, display):
             table.date_formats[name] = shown_as
         if (dates := as_dates(series, table.source.format, display)) is not None:
-            return without_wild_dates(dates, table)
+            return table.written.setdefault(name, without_wild_dates(dates, table))
+        table.written[name] = series
         # These packages store whole numbers as doubles.
         if is_whole(series) and (series.abs() < 2**53).all():
             series = series.cast(pl.Int64)

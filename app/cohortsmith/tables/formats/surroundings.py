@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 
+import polars as pl
+
 from cohortsmith.errors import listing
 from cohortsmith.tables.formats.header import Record
 from cohortsmith.tables.missing import without_missing
@@ -19,12 +21,14 @@ _NUMBER = rf"^[+-]?[0-9.,{STORED_POINT}]+$"
 
 
 def data_records(
-    records: Iterator[Record], top: Record, noun: str, table: Table
+    records: Iterator[Record], top: Record, noun: str, table: Table, held: list[Record]
 ) -> Iterator[Record]:
-    """Leaves out blank rows, rows of dashes, repeated headers, and notes or totals at the foot."""
+    """Leaves out blank rows, rows of dashes, repeated headers, and notes or totals at the foot.
+
+    Those last depend on the rows around them, and are left in `held`.
+    """
     header = [] if table.source.header == "none" else top[1]
     width, left = len(top[1]), next(k for k, cell in enumerate(top[1]) if cell.strip())
-    held: list[Record] = []
     repeats, rules, after_gap, levels = [], [], False, set[str]()
     for line, cells in records:
         content = "".join(cells).strip(f" \t\xa0{INVISIBLE}")
@@ -51,7 +55,8 @@ def data_records(
             continue
         yield from held
         yield line, cells
-        held, after_gap = [], False
+        held.clear()
+        after_gap = False
     if repeats:
         what = f"{noun.title()} {listing(repeats)}"
         table.warn("skipped_lines", f"{what} repeats the header and was left out.")
@@ -61,6 +66,12 @@ def data_records(
     if held:
         what = f"{noun.title()} {listing(line for line, _ in held)}"
         table.warn("skipped_lines", f"{what} looks like a note or a total and was left out.")
+
+
+def names_a_summary(cells: pl.Series) -> pl.Series:
+    """Whether each is a word such as Total or SD."""
+    pattern = f"(?i)^({_SUMMARY.pattern}|{_FURTHER_SUMMARY.pattern})$"
+    return cells.str.contains(pattern).fill_null(False)
 
 
 def _has_words(cell: str) -> bool:

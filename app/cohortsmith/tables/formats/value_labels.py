@@ -26,6 +26,7 @@ def apply_value_labels(
         # Stata's missing values, .a to .z, can have labels too.
         if label.strip() and isinstance(code, str) == (codes.dtype == pl.String)
     }
+    table.written[name] = _with_labels(table.written[name], labels)
     present = codes.drop_nulls().unique().sort().to_list()
     if absent := [code for code in present if labels.get(code) in options.missing]:
         codes = codes.set(codes.is_in(absent).fill_null(False), None)
@@ -59,6 +60,13 @@ def apply_value_labels(
     if not ranked:
         table.nominal.add(name)
     return codes.replace_strict(present, levels, default=None, return_dtype=pl.String)
+
+
+def _with_labels(codes: pl.Series, labels: dict[Any, str]) -> pl.Series:
+    known = pl.Series(list(labels), dtype=codes.dtype, strict=False)
+    texts = pl.Series(list(labels.values()), dtype=pl.String)
+    found = codes.replace_strict(known, texts, default=None, return_dtype=pl.String)
+    return pl.DataFrame({"code": codes, "label": found}).to_struct()
 
 
 def restore_attributes(name: str, attributes: Attributes, table: Table) -> None:
