@@ -27,7 +27,7 @@ _STUDIES: dict[str, tuple[Callable[[int], Case], int]] = {
     "`cardio-trial`": (private_studies.cardio, 2),
 }
 _SIZES = (500, 2000, 5000, 20_000)
-_SAMPLED, _MOST_LEVELS = 20_000, 12
+SAMPLED, _MOST_LEVELS = 20_000, 12
 _PLOT = Path(__file__).parents[1] / "docs" / "plots" / "privacy.png"
 
 
@@ -54,7 +54,7 @@ def _measure(cases: list[Case], fit: Callable[[Case, int], FittedModel]) -> Numb
         model = fit(case, seed)
         seconds.append(time.process_time() - started)
         errors.append(case.errors(model))
-        tables.append(two_way_error(case.rows, local.sample(model, 0, n=_SAMPLED)))
+        tables.append(two_way_error(case.rows, local.sample(model, 0, n=SAMPLED)))
     return np.array([np.square(errors).mean() ** 0.5, np.mean(tables), np.median(seconds)])
 
 

@@ -94,11 +94,17 @@ def actg(seed: int) -> Case:
     domain |= {"arms": {"levels": [0, 1, 2, 3]}, "cd420": _between(0, 2000, **whole)}
     csv = (files("lifelines") / "datasets" / "ACTG175.csv").read_bytes()
     rows = pl.read_csv(csv, columns=list(domain), infer_schema_length=None)
-    arms = rows["arms"].to_numpy()[:, None] == np.arange(4)
-    design = np.hstack([arms, rows.select(covariates).to_numpy()])
-    means = np.linalg.lstsq(design, rows["cd420"].to_numpy())[0][:4]
     study = Study(treatments=["arms"], outcomes=["cd420"], covariates=covariates)
-    return Case(rows, study, domain, means[1:] - means[0])
+    return Case(rows, study, domain, adjusted_effects(rows, study))
+
+
+def adjusted_effects(rows: pl.DataFrame, study: Study) -> Numbers:
+    """Of each arm against the first, by a linear regression on all covariates."""
+    treatment = rows[study.treatments[0]].to_numpy()
+    arms = treatment[:, None] == np.unique(treatment)
+    design = np.hstack([arms, rows.select(study.covariates).to_numpy()])
+    means = np.linalg.lstsq(design, rows[study.outcomes[0]].to_numpy())[0][: arms.shape[1]]
+    return np.asarray(means[1:] - means[0])
 
 
 def cardio(seed: int) -> Case:

@@ -10,7 +10,7 @@ from cohortsmith.model.deriving.changes import derive_model
 from cohortsmith.model.private.deriving import with_private_past
 from cohortsmith.spec.derive import Changes
 from tests.support.deriving import derive
-from tests.support.private import between, design, ignore, levels, sample
+from tests.support.private import between, codes, design, ignore, levels, sample
 from tests.support.server import body, problem
 
 pytestmark = pytest.mark.slow
@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
 STUDY = {"treatments": ["x"], "outcomes": ["y"], "covariates": ["z", "site"]}
 DOMAIN = {"z": between(-6, 6, decimals=2), "site": levels("c", "new", "a", "b"), "x": levels(1, 0)}
 PRIVACY = {"epsilon": 10, "delta": 1e-6, "domain": DOMAIN}
+OF_THE_REQUEST = ["epsilon_large", "no_budget"]
 IN_FULL = {
     "margin": {"y": {"family": "normal", "mean": "3 * x", "sd": 1}},
     "dependence": {"correlations": {"z": 0.5}},
@@ -47,7 +48,7 @@ def test_a_private_g_keeps_the_margin_and_says_what_is_not_private(api, ordinary
     assert stream.headers["X-Privacy-Scope"] == "covariates_only"
     assert "as a whole is not private" in stream.headers["X-Privacy-Statement"]
     answer = body(api.get(f"/v1/models/{partly}/effects"))
-    assert [warning["code"] for warning in answer["warnings"]] == ["outcomes_not_private"]
+    assert codes(answer) == ["outcomes_not_private", *OF_THE_REQUEST]
     (effect,) = answer["effects"]
     assert effect["estimate"] == pytest.approx(api.effects(ref)[0]["estimate"], abs=0.02)
     assert (effect["interval"], effect["doubly_robust"]) == (None, None)
@@ -92,7 +93,7 @@ def test_specifying_all_the_rest_makes_the_scope_full(api, ordinary, partly, at_
     parent, asked = (ref, {"privacy": PRIVACY}) if at_once else (partly, {})
     full = derive(api, parent, "wholly-private", **IN_FULL, **asked)
     version = body(api.get(f"/v1/models/{full}"))
-    assert (version["privacy"]["scope"], version["warnings"]) == ("full", [])
+    assert (version["privacy"]["scope"], codes(version)) == ("full", OF_THE_REQUEST)
     assert version["study"]["reference"] == {"x": 1}
     assert version["lineage"]["subjects_used"] is None
     archive = api.get(f"/v1/models/{full}/archive").content

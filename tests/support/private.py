@@ -106,6 +106,10 @@ class Design:
         return fit_model(prepared, Training(), seed=0, device=torch.device("cpu"), report=ignore)[0]
 
 
+def codes(answer):
+    return [warning["code"] for warning in answer["warnings"]]
+
+
 def ignore(*_):
     pass
 

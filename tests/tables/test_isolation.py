@@ -35,7 +35,7 @@ def temporary_files(server, folder):
 
 def files_in_transit(reader):
     """Whether its socket, which its last argument names, holds files that it has yet to take."""
-    return "scm_fds: 3" in Path(f"/proc/{reader.pid}/fdinfo/{reader.cmdline()[-1]}").read_text()
+    return "scm_fds: 4" in Path(f"/proc/{reader.pid}/fdinfo/{reader.cmdline()[-1]}").read_text()
 
 
 @pytest.fixture(scope="module")
