@@ -13,6 +13,7 @@ WITH_A_COURSE = [
     "cardio-trial",
     "feedback",
     "informative-censoring",
+    "linked-trial",
     "longitudinal",
     "survival-1",
     "survival-2",

@@ -3,6 +3,7 @@
 from cohortsmith.benchmarks.binary import Nonlinear, RandomisedTrial, WeakOverlap
 from cohortsmith.benchmarks.cardio import CardioTrial
 from cohortsmith.benchmarks.doses import HiranoImbens, PreAdditive, Sun
+from cohortsmith.benchmarks.linked import LinkedTrial
 from cohortsmith.benchmarks.repeated import Feedback, Longitudinal, TwoStage
 from cohortsmith.benchmarks.scenario import Scenario
 from cohortsmith.benchmarks.survival import (
@@ -18,6 +19,7 @@ _ALL: list[type[Scenario]] = [
     Feedback,
     HiranoImbens,
     InformativeCensoring,
+    LinkedTrial,
     Longitudinal,
     Nonlinear,
     PreAdditive,

@@ -22,6 +22,7 @@ from cohortsmith.frengression.simulation.course import (
 from cohortsmith.frengression.simulation.noise import Noise
 from cohortsmith.model.field import CohortField, Role
 from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.sampling.tables import TableSource
 from cohortsmith.model.study.tensors import plan_of
 from cohortsmith.spec.base import Level, Request
 from cohortsmith.spec.results import Effect
@@ -99,6 +100,10 @@ class Scenario(Request):
 
     def observe(self, course: Course, noise: Noise) -> Recorded:
         return Recorded.everything(course)
+
+    def tables(self) -> TableSource | None:
+        """For a scenario whose samples are several tables, drawn around its cohort."""
+        return None
 
     def study(self) -> Study:
         layout = self.layout()

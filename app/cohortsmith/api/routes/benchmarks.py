@@ -44,7 +44,10 @@ def list_benchmarks(paging: Annotated[Paging, Query()]) -> Page[BenchmarkSummary
 
 @router.get("/{name}")
 def get_benchmark(name: str, request: Request) -> Benchmark:
-    """A study ready for a fit, and the true effects. Parameters go in the query."""
+    """A study ready for a fit, and the true effects. Parameters go in the query.
+
+    Where the study has `tables`, upload each and put its id in `dataset`.
+    """
     scenario = from_query(find_scenario(name), request)
     study = scenario.study().model_dump(exclude_defaults=True)
     return Benchmark(**dict(_summary(scenario)), study=study, truth=scenario.truth())
@@ -64,7 +67,9 @@ def post_benchmark_samples(
     fields = from_query(SampleRequest, request, body, skip=kind.model_fields)
     headers = model_headers(f"benchmarks/{name}", "none")
     population, title = ScenarioPopulation(scenario), Title(name, f"Simulated from {name}")
-    return stream_cohort(request, population, fields, repr(scenario), title, headers)
+    return stream_cohort(
+        request, population, fields, repr(scenario), title, headers, scenario.tables()
+    )
 
 
 @router.get(
