@@ -79,7 +79,7 @@ def run_derive(
     if model.privacy and not parent.privacy:
         content = _inheriting_nothing(model, version, step, request.description, of_privacy)
     content.privacy = content.privacy.with_terms_of(terms)
-    content.rules = model.columns.rules.summaries
+    content.rules = model.rule_summaries
     registry.versions.create(
         attempt, order["model"], content, pack(model), draft=bool(request.draft)
     )

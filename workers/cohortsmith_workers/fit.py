@@ -5,9 +5,10 @@ import torch
 from cohortsmith import __version__
 from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.fitting import fit_model
 from cohortsmith.model.storage.archive import pack
-from cohortsmith.model.study.preparation import prepare_study
+from cohortsmith.model.trial.fitting import fit_trial
+from cohortsmith.model.trial.preparation import prepare_trial
+from cohortsmith.model.trial.reading import Upload
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
@@ -34,7 +35,7 @@ def run_fit(
     else:
         model, content = _fit(registry, request, device, lineage, report)
     report("saving", 0.99)
-    content.rules = model.columns.rules.summaries
+    content.rules = model.rule_summaries
     registry.versions.create(attempt, request.model, content, pack(model), draft=request.draft)
 
 
@@ -46,11 +47,11 @@ def _fit(
     report: Progress,
 ) -> tuple[FittedModel, VersionContent]:
     dataset, load = registry.datasets.open(request.dataset)
-    prepared = prepare_study(
-        request.study, request.training, dataset.columns, load, registry.settings
-    )
-    model, warnings = fit_model(
-        prepared, request.training, seed=request.seed, device=device, report=report
+    main, open_dataset = Upload.of(dataset, load), Upload.opener(registry.datasets.open)
+    trial = prepare_trial(request.study, request.training, main, open_dataset, registry.settings)
+    prepared = trial.cohort
+    model, warnings = fit_trial(
+        trial, request.training, seed=request.seed, device=device, report=report
     )
     lineage.dataset, lineage.dataset_sha256 = dataset.id, dataset.sha256
     lineage.subjects_used, lineage.subjects_dropped = model.subjects, prepared.dropped

@@ -13,6 +13,7 @@ from cohortsmith.frengression.data.variable import has_few_values
 from cohortsmith.frengression.numerics import normal
 
 _SPIKE_SHARE = 0.05  # a linear scale would smear a value that so many hold
+_FINE_STEPS = 5  # to a standard deviation; a mode then holds under a tenth of the values
 _FEWEST_AT_A_BOUND = 3  # two may tie by rounding
 _BY_ROUNDING = 1e-3  # the chance of such a tie, below which it marks a bound
 _NEAR = 0.25  # standard deviations; a normal tail has about two rows so near its last
@@ -44,14 +45,21 @@ def describe_response(values: Tensor, inputs: Tensor, *, discrete: bool, dosed: 
     """From observed values [rows] and the features [rows, width] that will predict them."""
     if discrete or has_few_values(values):
         return Response(quantile_scale(values, keep_every_value=True), values.unique())
-    counts = values.unique(return_counts=True)[1]
-    spikes = counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(values))
     scale = linear_scale(values)
-    if spikes.any() or _ranks_fit_better(values, inputs):
+    if _has_spike(values, scale.grid) or _ranks_fit_better(values, inputs):
         scale = quantile_scale(values)
     if dosed:
         scale = replace(scale, limits=_natural_limits(values, scale.grid))
     return Response(scale, None)
+
+
+def _has_spike(values: Tensor, grid: Grid) -> bool:
+    """The mode of a finely graded score is none, unless it stands out or is at an end."""
+    counts = values.unique(return_counts=True)[1]
+    spikes = counts >= max(FEWEST_SHARING, _SPIKE_SHARE * len(values))
+    if grid.step * _FINE_STEPS < values.std():
+        spikes[1:-1] &= counts[1:-1] > counts[:-2] + counts[2:]
+    return bool(spikes.any())
 
 
 def _natural_limits(values: Tensor, grid: Grid) -> Tensor:

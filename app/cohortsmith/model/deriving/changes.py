@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
+from cohortsmith.errors import Faults, InvalidError, Notice, RefusalError, listing, suggestion
 from cohortsmith.frengression.calibration.build import calibrate, cells_for, with_margin_tables
 from cohortsmith.frengression.calibration.dependence import Copula, Dependence
 from cohortsmith.frengression.calibration.targets import Target
@@ -27,6 +27,7 @@ from cohortsmith.model.deriving.margins import (
 from cohortsmith.model.deriving.population import NewPopulation
 from cohortsmith.model.fitted import Derivation, FittedModel
 from cohortsmith.model.layout import CohortLayout
+from cohortsmith.model.linked.checking import with_checked_tables
 from cohortsmith.model.private.grafting import graft, grafted_layout
 from cohortsmith.model.private.scope import check_private_changes, needs_no_fit
 from cohortsmith.model.rules.checking import with_checked_rules
@@ -63,11 +64,18 @@ def derive_model(
         calibration = calibrate(draft.model, draft.fitted, draft.targets, draft.dependence)
     derivation = Derivation(draft.changes, draft.model, calibration)
     model = with_checked_rules(replace(parent, columns=draft.layout, derivation=derivation))
-    return model, draft.warnings + gave_way(parent.columns.rules, model.columns.rules)
+    model = with_checked_tables(model)
+    return model, draft.warnings + gave_way(parent.rule_summaries, model.rule_summaries)
 
 
 def _without_spent_fit(parent: FittedModel, later: Changes) -> tuple[FittedModel, Changes]:
     """Once a private g is all that is left to need, the ordinary fit is dropped altogether."""
+    if later.privacy and parent.tables:
+        message = (
+            "This version has linked or stacked tables, which are learnt without noise. Fit one "
+            "table again, with a column for each parameter."
+        )
+        raise InvalidError.at("scope_impossible", ["body", "privacy"], message)
     check_private_changes(parent, later)
     changes, past = parent.changes.then(later), parent.private_past
     if past and not changes.population and needs_no_fit(changes, parent.columns):

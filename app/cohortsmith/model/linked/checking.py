@@ -31,7 +31,7 @@ def _sampled(model: FittedModel) -> dict[str, list[list[Drawn]]]:
 
 
 def broken_shares(model: FittedModel) -> dict[str, dict[str, float]]:
-    """By table, and by the text of each rule of its drawn columns, the share of rows that break it."""
+    """By table and by its text, the share of rows that break each rule of the drawn columns."""
     found: dict[str, dict[str, float]] = {}
     for name, drawn in _sampled(model).items():
         found[name] = {}

@@ -1,4 +1,4 @@
-"""What is known of some subjects as their tables are made. Real and synthetic ones are alike here."""
+"""What is known of some subjects, real or synthetic, as their tables are made."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from cohortsmith.model.field import CohortField
 from cohortsmith.model.layout import CohortLayout
@@ -11,6 +11,10 @@ from cohortsmith.model.linked.occurrences import Occurrences
 from cohortsmith.model.linked.stacking import Stacking
 from cohortsmith.model.others.chains import OtherChain
 from cohortsmith.spec.rules import RuleSummary
+from cohortsmith.spec.tables import TableName
+
+MOST_AT_ONCE = 1024  # subjects
+MOST_ROWS = 1_000_000  # of one subject in one table
 
 # Which rows there are; then what a subject, a visit, a parameter or an occurrence has.
 Stage = Literal["rows", "subjects", "visits", "parameters", "occurrences"]
@@ -36,7 +40,7 @@ class TableLayout(BaseModel):
     way that it is put together. `pooled` counts, by column, the real rows whose level was rare.
     """
 
-    name: str
+    name: TableName
     fields: list[CohortField]
     subject: str
     visit: CohortField | None = None
@@ -49,7 +53,7 @@ class TableLayout(BaseModel):
     attends: list[str] = []
     has_everyone: bool = False
     count: str | None = None
-    most_rows: int = 1
+    most_rows: int = Field(1, ge=1, le=MOST_ROWS)
     shares_visits: dict[str, list[int]] = {}
     needs: list[str] = []
     stacking: Stacking | None = None
@@ -75,7 +79,7 @@ class TrialLayout(BaseModel):
     by_visit: list[str] = []
     last: dict[str, str] = {}
     seen: list[str] = []
-    subjects_at_once: int = 1024
+    subjects_at_once: int = Field(MOST_AT_ONCE, ge=1, le=MOST_AT_ONCE)
 
 
 @dataclass(frozen=True)

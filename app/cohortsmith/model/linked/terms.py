@@ -122,7 +122,7 @@ def fit_tier(nodes: Positions, parents: Positions, subjects: Positions, strata: 
     size, is_event = len(parents), strata.kinds == EVENT
     shape = (int(strata.kinds.max()) + 1, strata.count, size)
 
-    def counted(keys: Positions) -> tuple[Positions, Numbers, Numbers]:
+    def counted(keys: Positions) -> tuple[Positions, Positions, Positions]:
         """For each key a row of it, if possible no event; its events; and its other rows."""
         order = np.argsort(is_event, kind="stable")
         _, firsts, places = np.unique(keys[order], return_index=True, return_inverse=True)

@@ -1,6 +1,6 @@
 """What becomes of rules in a derived version."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cohortsmith.rules.finding.evidence import MOST_BROKEN
 from cohortsmith.rules.terms import names_in
 from cohortsmith.rules.totals import as_total
 from cohortsmith.spec.derive import Changes
+from cohortsmith.spec.rules import RuleSummary
 
 
 def under_margins(layout: CohortLayout, changes: Changes, faults: Faults) -> CohortLayout:
@@ -71,12 +72,12 @@ def in_population(layout: CohortLayout, values: Mapping[str, Numbers]) -> Cohort
     return layout.changed(rules=layout.rules.model_copy(update={"rules": rules}))
 
 
-def gave_way(before: RuleSet, after: RuleSet) -> list[Notice]:
-    kept = {rule.text for rule in before.rules if rule.kept}
+def gave_way(before: Sequence[RuleSummary], after: Sequence[RuleSummary]) -> list[Notice]:
+    kept = {(rule.table, rule.text) for rule in before if rule.kept}
     return [
         Notice(
             code="rule_gave_way", detail=f"This rule is no longer kept: {rule.text} {rule.reason}"
         )
-        for rule in after.rules
-        if not rule.kept and rule.text in kept
+        for rule in after
+        if not rule.kept and (rule.table, rule.text) in kept
     ]

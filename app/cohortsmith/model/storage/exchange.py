@@ -7,9 +7,13 @@ from typing import Any
 from cohortsmith.errors import CohortsmithError, InvalidError
 from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.model.fitted import FittedModel
+from cohortsmith.model.linked.drawing import ModelTables
+from cohortsmith.model.linked.stored import TrialLayout
 from cohortsmith.model.sampling.cohort import Cohort
+from cohortsmith.model.sampling.tables import TableCohorts
 from cohortsmith.model.storage.archive import MANIFEST, RECORD, WEIGHTS, unpack, unzipped, zipped
 from cohortsmith.spec.queries import SampleRequest
+from cohortsmith.spec.tables import ALL_TABLES
 
 
 def export_archive(stored: bytes, record: dict[str, Any]) -> bytes:
@@ -37,6 +41,10 @@ def open_archive(data: bytes, most_visits: int) -> tuple[bytes, FittedModel, dic
             raise refuse_archive("its contents do not match its checksum")
         _check_sizes(model, most_visits)
         next(Cohort(model, SampleRequest(n=1), 0, "body").batches())
+        if source := ModelTables.of(model):
+            request = SampleRequest(n=1, table=ALL_TABLES)
+            for table in TableCohorts(model, source, request, 0, "body").tables.values():
+                table.no_rows()
     except CohortsmithError as error:
         if error.code in ("invalid_archive", "newer_format"):
             raise
@@ -57,6 +65,8 @@ def _check_sizes(model: FittedModel, most_visits: int) -> None:
     layout = model.columns
     if len(layout.schedule) > most_visits:
         raise refuse_archive(f"it has {len(layout.schedule):,} visits, over COHORTSMITH_MAX_VISITS")
+    if model.tables:
+        _check_tables(model.tables.layout, most_visits)
     for each in (model.fitted, model.simulator.model):
         plan = each.design.plan
         counts = (plan.visits, plan.covariates, plan.treatments, plan.outcomes)
@@ -64,6 +74,8 @@ def _check_sizes(model: FittedModel, most_visits: int) -> None:
         periods = len(each.events.edges) - 1 if each.events else 0
         chains = [each.baseline, *(c for stage in each.stages for c in stage.chains.values())]
         chains += [other.chain for other in model.others]
+        for table in model.tables.chains if model.tables else ():
+            chains += [other.chain for group in table for other in group]
         whole = all(
             chain.members in (1, MEMBERS)
             and len(chain.network.weights) == chain.members * len(chain.links)
@@ -74,3 +86,10 @@ def _check_sizes(model: FittedModel, most_visits: int) -> None:
         )
         if counts != tuple(len(names) for names in listed) or plan.periods != periods or not whole:
             raise refuse_archive("its parts do not fit together")
+
+
+def _check_tables(layout: TrialLayout, most_visits: int) -> None:
+    for table in layout.tables:
+        schedules = [table.schedule, *(group.layout.schedule for group in table.groups)]
+        if (visits := max(map(len, schedules))) > most_visits:
+            raise refuse_archive(f"a table has {visits:,} visits, over COHORTSMITH_MAX_VISITS")

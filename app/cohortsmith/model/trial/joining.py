@@ -1,4 +1,4 @@
-"""Joins a trial's causal columns, and its subjects' own, into the one table that the method fits."""
+"""Joins a trial's causal columns and its subjects' own into the table that the method fits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -112,7 +112,7 @@ def _rows(
     wanted: Mapping[str, WideTable],
     count: int,
 ) -> tuple[VisitRows, dict[str, Positions], tuple[Column, list[Level]] | None]:
-    """Those with any causal value; by table, each one's row there; and the visit with its labels."""
+    """Those with any causal value, each table's row for them, and the visit with its labels."""
     if not sources:
         return VisitRows.where(np.ones((count, 1), np.bool_)), {}, None
     held = {}

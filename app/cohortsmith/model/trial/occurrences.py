@@ -113,7 +113,7 @@ class OccurrenceMaker:
     def _find_time_at_risk(
         self, own: Occurrences, clock: CohortField, times: Numbers
     ) -> dict[str, Rule | None]:
-        """The subject's columns that the times mostly lie between, with a rule if they always do."""
+        """The subject's columns that times mostly lie between, with a rule if they always do."""
         catalogue, subjects, timed = self.catalogue, self.wide.rows.subjects, ~np.isnan(times)
         gaps = {
             name: (as_numbers(field, catalogue.known.of_subjects[name])[subjects] - times)[timed]

@@ -9,7 +9,7 @@ from cohortsmith.errors import Faults, InvalidError, Notice
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.linked.known import COHORT, Known, as_text
 from cohortsmith.model.linked.stacking import Computed
-from cohortsmith.model.linked.stored import TableLayout, TrialLayout
+from cohortsmith.model.linked.stored import MOST_AT_ONCE, TableLayout, TrialLayout
 from cohortsmith.model.study.preparation import PreparedStudy, prepare_study
 from cohortsmith.model.study.selection import Joined
 from cohortsmith.model.trial.computed import StackedColumns, find_computed
@@ -28,9 +28,8 @@ from cohortsmith.settings import Settings
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.spec.study import Study, Training
 
-# Part of the stored format only through each model's own `subjects_at_once`.
-_CELLS_AT_ONCE = 2**23
-_SUBJECTS_AT_ONCE = (32, 1024)
+_CELLS_AT_ONCE = 2**23  # of the widest table, which bounds a stream's memory
+_SUBJECTS_AT_ONCE = (32, MOST_AT_ONCE)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -26,11 +27,29 @@ from cohortsmith.tables.columns import Column
 _MOST_UNKNOWN = 0.5  # of a table's subjects: with more, the ids are written differently
 
 
+class Described(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def columns(self) -> Sequence[Column]: ...
+
+
 @dataclass(frozen=True)
 class Upload:
     name: str
     columns: Sequence[Column]
     load: Loader
+
+    @staticmethod
+    def of(dataset: Described, load: Loader) -> "Upload":
+        return Upload(dataset.name, dataset.columns, load)
+
+    @staticmethod
+    def opener(
+        open_dataset: Callable[[str], tuple[Described, Loader]],
+    ) -> Callable[[str], "Upload"]:
+        return lambda id: Upload.of(*open_dataset(id))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from cohortsmith.errors import Notice
+from cohortsmith.errors import Notice, listing
 from cohortsmith.model.linked.known import VisitRows, gathered
 from cohortsmith.model.linked.stacking import Computed, Parameter, Stacking
 from cohortsmith.model.trial.computed import StackedColumns, is_of_series, summary_of
@@ -14,6 +14,7 @@ from cohortsmith.model.trial.levels import Levels, differs_within, usual_within
 from cohortsmith.model.trial.names import Names, Place
 from cohortsmith.model.trial.reading import RealTable
 from cohortsmith.rules.columns import FEWEST_SHARING, Flags, Positions
+from cohortsmith.rules.finding.evidence import MOST_BROKEN
 from cohortsmith.spec.base import ColumnType
 from cohortsmith.spec.rules import RuleSummary
 from cohortsmith.tables.columns import Column, could_be_levels, is_whole
@@ -96,7 +97,7 @@ def unstack(
     rules = {name: each for name, each in computed.items() if each and name not in drawn}
     holds = {name: stacked.holds_for(each) for name, each in rules.items()}
     wide.rules = [summary_of(rules[name], table, int((~own).sum())) for name, own in holds.items()]
-    _round_totals(stacked, rules, holds, causal, warnings)
+    _round_scores(stacked, rules, holds, causal, warnings)
     of_series = {name for name in computed if table.visit and is_of_series(stacked, name)}
     order = np.argsort(stacked.parameters, kind="stable")
     by_parameter = np.split(order, np.flatnonzero(np.diff(stacked.parameters[order])) + 1)
@@ -175,34 +176,43 @@ def _mark(
     parameter.blank_rows = (had / rows.clip(min=1)).round(4).tolist()
 
 
-def _round_totals(
+def _round_scores(
     stacked: StackedColumns,
     rules: Mapping[str, Computed],
     holds: Mapping[str, Flags],
     causal: Collection[Place],
     warnings: list[Notice],
 ) -> None:
-    """A few prorated scores would make every synthetic one a fraction, which no items add up to."""
-    table, value = stacked.table, stacked.names[0]
+    """A few prorated scores would make most synthetic ones fractions, which no items add up to."""
+    table, series = stacked.table, stacked.columns[stacked.names[0]]
     assert table.parameters is not None
-    named = {place.parameter for place in causal if place.table == table.name and place.parameter}
-    for parameter in sorted(named) if stacked.columns[value].dtype.is_float() else ():
-        own, series = (table.parameters == parameter).to_numpy(), stacked.columns[value]
-        fractions = (series != series.round()).fill_null(False).to_numpy() & own
-        if not 0 < fractions.sum() <= (1 - _NEARLY_ALL) * series.filter(own).count():
-            continue
-        stacked.columns[value] = series.round().zip_with(pl.Series(fractions), series)
-        for name, computed in rules.items():
-            due, old = pl.Series(own & holds[name][stacked.parameters]), stacked.columns[name]
-            stacked.columns[name] = (
-                stacked.values(computed).cast(old.dtype, strict=False).zip_with(due, old)
-            )
-        detail = (
-            f"In the table {table.name!r}: {parameter!r} is a whole number in all but "
-            f"{fractions.sum():,} row(s), as a prorated score is. Those were rounded: "
-            f"{table.panel.rows_named(fractions)}."
+    if not series.dtype.is_float():
+        return
+    named = [place.parameter for place in causal if place.table == table.name and place.parameter]
+    fractions = (series != series.round()).fill_null(False).to_numpy()
+    counts, held = (
+        np.bincount(stacked.parameters, each) for each in (fractions, series.is_not_null())
+    )
+    # Other parameters are drawn from their own values, so only a stray fraction would spread.
+    most = np.where(table.parameters.is_in(named), 1 - _NEARLY_ALL, MOST_BROKEN)
+    own = (counts > 0)[stacked.parameters] & (
+        counts[stacked.parameters] <= most * held[stacked.parameters]
+    )
+    if not own.any():
+        return
+    stacked.columns[stacked.names[0]] = series.round().zip_with(pl.Series(own), series)
+    for name, computed in rules.items():
+        due, old = pl.Series(own & holds[name][stacked.parameters]), stacked.columns[name]
+        stacked.columns[name] = (
+            stacked.values(computed).cast(old.dtype, strict=False).zip_with(due, old)
         )
-        warnings.append(Notice(code="values_rounded", detail=detail))
+    which = listing(table.parameters.filter(own).unique().sort())
+    detail = (
+        f"In the table {table.name!r}: the values of {which} are whole numbers in all but "
+        f"{(own & fractions).sum():,} row(s), as prorated scores are. "
+        f"Those were rounded: {table.panel.rows_named(own & fractions)}."
+    )
+    warnings.append(Notice(code="values_rounded", detail=detail))
 
 
 def among(wide: WideTable, subjects: Positions) -> WideTable:

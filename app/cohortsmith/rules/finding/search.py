@@ -1,6 +1,7 @@
 """Looks for every kind of rule, and checks each against all the rows."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     baselines = list(find_baselines(search))
     yield from baselines
     levelled = [c for c in search.columns if c.name in arms]
-    formulas = list(find_formulas(with_first_values(search, baselines), levelled))
+    formulas = list(_formulas(with_first_values(search, baselines), whole, twins, levelled))
     tied = {frozenset(rule.columns) for rule in (*bins, *lookups)}
     groups: dict[str, set[str]] = {}
     for target, source in (rule.columns for rule in (*bins, *lookups)):
@@ -80,6 +81,16 @@ def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     yield from find_trends(search.without(of_the_visit))
     tied |= {frozenset(rule.columns[:2]) for rule in baselines}
     yield from find_exclusions(search, tied, _roots([*bins, *lookups], search))
+
+
+def _formulas(
+    search: Search, whole: Search, twins: Sequence[Rule], arms: Sequence[RuleColumn]
+) -> Iterator[Rule]:
+    """The visit is no quantity, but a number that goes with it may be, as its target day is."""
+    names = {rule.columns[0] for rule in twins if rule.columns[1] == search.visit}
+    targets = [replace(c, rank=0) for c in whole.columns if c.name in names and c.sort == "number"]
+    widened = Search(search.rows, [*targets, *search.columns], search.visit)
+    return (rule for rule in find_formulas(widened, arms) if rule.columns[0] not in names)
 
 
 def _roots(rules: Sequence[Rule], search: Search) -> dict[str, str]:
