@@ -1,17 +1,22 @@
 """Corrects a fitted chain so that each variable has the law that it has in the data."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.past import heads
 from cohortsmith.frengression.past.chain import Chain, encode_all
+from cohortsmith.frengression.past.links import encode
 from cohortsmith.frengression.simulation.noise import Noise
 
 _MOST_ROWS = 8192  # enough for one offset
 _PRIOR_ROWS = 5  # keeps the offset of a sparse visit near 0
+_ROUNDS = 6
+_DAMPING = 0.7  # a variable moves with those before it too
 NEVER = -30.0  # a logit that no draw reaches, but finite
 
 
@@ -71,6 +76,44 @@ def match_visits(
                 line = torch.linalg.solve(gram, terms.T @ residuals)
                 offsets[visit, position, 0], slopes[visit, position] = line[0], line[1:]
     return replace(chain, offsets=offsets, slopes=slopes if treatments else None)
+
+
+def match_arms(
+    chain: Chain, values: Tensor, treatments: Tensor, draw: Callable[[Chain, int], Tensor]
+) -> Chain:
+    """Gives each variable its real shares or mean in each arm, among draws that keep the rules.
+
+    `treatments` [rows, k] are the first inputs. From a chain and a round's number, `draw` makes the
+    rows of `values` so many times over.
+    """
+    chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
+    terms = torch.cat([torch.ones(len(values), 1), treatments], 1)
+    prior = _PRIOR_ROWS * torch.eye(terms.shape[1])
+
+    def fitted(variable: Variable, own: Tensor) -> tuple[Tensor, Tensor]:
+        """On the terms: the states' sums [terms, states], and the latents' regression."""
+        repeats, middle = len(own) // len(terms), torch.full(own.shape, 0.5)
+        (state, latent), every = encode(variable, own, middle), terms.repeat(repeats, 1)
+        sums = torch.zeros(variable.states, terms.shape[1]).index_add_(0, state, every).T / repeats
+        on_scale = every * (state == len(variable.atoms))[:, None]
+        gram = on_scale.T @ on_scale / repeats + prior
+        return sums, torch.linalg.solve(gram, on_scale.T @ latent / repeats)
+
+    wanted = list(map(fitted, chain.variables, values.T))
+    for turn in range(_ROUNDS):
+        found = list(map(fitted, chain.variables, draw(chain, turn).T))
+        for position, link in enumerate(chain.links):
+            variable = chain.variables[link.variable]
+            real, own = wanted[link.variable], found[link.variable]
+            step = (real[1] - own[1])[:, None]
+            if link.is_state:
+                information = terms.T @ terms * variable.shares.float()[:, None, None] + prior
+                step = torch.linalg.solve(information, (real[0] - own[0]).T).T
+            step, width = _DAMPING * step.clamp(-1, 1), step.shape[1]
+            chain.biases(position)[:, :width] += step[0]
+            slopes = chain.network.parts[0][position :: len(chain.links)]
+            slopes[:, : treatments.shape[1], :width] += step[1:]
+    return chain
 
 
 def _offsets(logits: Tensor, shares: Tensor) -> Tensor:

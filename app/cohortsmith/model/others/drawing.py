@@ -27,14 +27,9 @@ def draw_others(
 ) -> None:
     """Adds them to the `courses`."""
     layout, everyone = rules.layout, np.arange(courses.count)
-
-    def at_any_visit(name: str) -> Numbers:
-        name, _, visit = name.partition(_AT)
-        return known_in(rules, courses, int(visit or 0), everyone)(name)
-
-    names = layout.others(by_visit=False)
-    step = _Step(chains[0], names, rules, list(_for_subjects(rules)))
-    for name, codes in step.draw(at_any_visit, courses, 0, everyone, noise.within("others")):
+    for name, codes in draw_for_subjects(
+        chains[0], rules, courses, everyone, noise.within("others")
+    ):
         courses.add(name)[0] = codes
     names, of_visits = layout.others(by_visit=True), rules.of_step(Rank.VISIT_OTHERS)
     tables = {name: courses.add(name) for name in names}
@@ -47,6 +42,19 @@ def draw_others(
         known = known_in(rules, courses, visit, subjects)
         for name, codes in step.draw(known, courses, visit, subjects, own):
             tables[name][visit, subjects] = codes
+
+
+def draw_for_subjects(
+    other: OtherChain, rules: ModelRules, courses: Courses, subjects: Positions, noise: Noise
+) -> list[tuple[str, Numbers]]:
+    """The codes of the columns that each has once."""
+
+    def at_any_visit(name: str) -> Numbers:
+        name, _, visit = name.partition(_AT)
+        return known_in(rules, courses, int(visit or 0), subjects)(name)
+
+    step = _Step(other, rules.layout.others(by_visit=False), rules, list(_for_subjects(rules)))
+    return step.draw(at_any_visit, courses, 0, subjects, noise)
 
 
 def known_in(rules: ModelRules, courses: Courses, visit: int, subjects: Positions) -> Known:

@@ -10,10 +10,11 @@ from cohortsmith.frengression.data.grid import as_gaps
 from cohortsmith.frengression.data.variable import describe_variable, features, on_best_scale
 from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.numerics.optimiser import Session
+from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import HIDDEN, MATCHING_ROWS
-from cohortsmith.frengression.past.matching import match_marginals, match_visits
+from cohortsmith.frengression.past.matching import match_arms, match_marginals, match_visits
 from cohortsmith.frengression.past.training import fit_chain
-from cohortsmith.frengression.simulation.noise import SobolNoise
+from cohortsmith.frengression.simulation.noise import Noise, SobolNoise
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.others.chains import (
     LAST_VISIT,
@@ -23,11 +24,15 @@ from cohortsmith.model.others.chains import (
     OtherChain,
     kind_of_input,
 )
+from cohortsmith.model.others.drawing import draw_for_subjects
 from cohortsmith.model.rules.gaps import choose_anchors
+from cohortsmith.model.rules.hooks import ModelRules
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.tensors import kind_of
 from cohortsmith.rules.columns import Positions
 from cohortsmith.rules.plan import is_whole
+
+_MATCHED_ROWS = 4096
 
 
 def fit_others(
@@ -46,6 +51,12 @@ def fit_others(
     # Treatments come first, since no penalty shrinks their effect.
     causal = [*layout.treatments, *(f.name for f in fields if f.role != "treatment")]
     codes = {f.name: f.encode(panel.frame[f.name]) for f in (*fields, *layout.with_role("other"))}
+    codes |= {
+        f.name: np.full(len(panel.visits), 0 if f.levels else np.nan)
+        for f in layout.with_role("constant")
+    }
+    codes |= {f.name: np.array(layout.schedule)[panel.visits] for f in layout.with_role("visit")}
+    codes |= {f.name: np.zeros(len(panel.visits)) for f in layout.with_role("entry")}
     groups = folds.assign_groups(torch.zeros(panel.count, dtype=torch.long), session.generator)
     subjects = panel.subjects if layout.visit else np.arange(panel.frame.height)
     courses = Courses(layout, codes, subjects, panel.visits)
@@ -58,6 +69,8 @@ def fit_others(
     inputs += [LAST_VISIT] * bool(layout.visit)
     everyone = [(0, np.arange(courses.count))]
     chains = [fitter.fit(own, inputs, everyone, session.stage(0, 0.5), early)]
+    if early is None and chains[0].chain.links:
+        chains[0] = fitter.matched(chains[0])
     if names:
         inputs = [(name, "now") for name in (*causal, *own)]
         inputs += [LAST_VISIT, *((name, "last") for name in varying if name in layout.responses)]
@@ -144,3 +157,27 @@ class _Fitter:
         return OtherChain(
             tuple(drawn), tuple(inputs), tuple(seen), tuple(used), replace(chain, gaps=anchors)
         )
+
+    def matched(self, other: OtherChain) -> OtherChain:
+        """For a subject's columns, whose rates by arm rules and early stopping would move."""
+        courses, rules = self._courses, ModelRules(self._layout)
+        real = np.arange(0, courses.count, 1 + courses.count // MATCHING_ROWS)
+        subjects = np.tile(real, -(-_MATCHED_ROWS // len(real)))
+
+        def as_drawn(values: torch.Tensor, whose: Positions) -> torch.Tensor:
+            every = torch.cat([values, courses.values(other.origins, 0, whose)], 1)
+            return as_gaps(every, other.chain.gaps)[:, : len(other.columns)]
+
+        def draw(chain: Chain, turn: int) -> torch.Tensor:
+            noise = Noise(self._seed, turn, len(subjects), "matching/arms")
+            drawn = dict(
+                draw_for_subjects(replace(other, chain=chain), rules, courses, subjects, noise)
+            )
+            return as_drawn(
+                torch.tensor(np.stack([drawn[name] for name in other.columns], 1)), subjects
+            )
+
+        count = len(self._layout.treatments)
+        given = features(other.seen[:count], courses.values(other.inputs[:count], 0, real))
+        values = courses.values(tuple((name, "now") for name in other.columns), 0, real)
+        return replace(other, chain=match_arms(other.chain, as_drawn(values, real), given, draw))
