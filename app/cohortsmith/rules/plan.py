@@ -1,13 +1,13 @@
 """Works out, for columns that are drawn in turn, what to compute and check after each."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from cohortsmith.rules.columns import RuleColumn
 from cohortsmith.rules.evaluation import Compiled, compile_number, compile_truth
 from cohortsmith.rules.rule import Presence, Rule
 from cohortsmith.rules.solving import Solution, bounds, solutions
-from cohortsmith.rules.terms import DRAWN, call, constant, joined, key, names_in
+from cohortsmith.rules.terms import DRAWN, call, constant, joined, key, names_in, negated, renamed
 from cohortsmith.spec.expression import Name, Node
 
 # Of its range: how far beyond the real values a computed one may lie. At 0, samples would show
@@ -61,6 +61,8 @@ class Plan:
         own = {*drawn, *computed}
         rules = [rule for rule in rules if own.intersection(names_in(rule.test))]
         self.involved = {name for rule in rules for name in names_in(rule.test)}
+        self._preferred = [rule.test for rule in rules if rule.preferred]
+        rules = [rule for rule in rules if not rule.preferred]
         solving = [
             rule
             for rule in rules
@@ -74,8 +76,22 @@ class Plan:
             self._solved.setdefault(str(rule.target), []).extend(found)
         self._waiting = [name for name in (*drawn, *computed) if name in self.involved]
         self._unchecked = [rule.test for rule in rules if not _holds_once_computed(rule, solving)]
+        self._unchecked += [
+            each
+            for rule in rules
+            if rule.kind == "order"
+            for each in self._through_copies(rule.test)
+        ]
         self.start = self._checkpoint(None, ())
         self.after = [self._checkpoint(name, drawn[: k + 1]) for k, name in enumerate(drawn)]
+
+    def _through_copies(self, order: Node) -> Iterator[Node]:
+        """Where one side will be a copy, the order holds of the original, which is known sooner."""
+        for name in sorted(set(names_in(order)) - self.whole):
+            for _, each in self._solved.get(name, []):
+                if isinstance(each.value, Name) and each.value.name not in names_in(order):
+                    swapped = renamed(order, {name: each.value.name})
+                    yield call("or", negated(each.when), swapped)
 
     def _inputs(self, name: str) -> set[str]:
         trees = (tree for _, s in self._solved.get(name, []) for tree in (s.when, s.value))
@@ -100,8 +116,13 @@ class Plan:
         ]
         tests += [_among_levels(column) for column in formulas if column.levels]
         preferences = [_within_span(column) for column in formulas if column.span]
-        limits = [each for test in tests if latest for each in bounds(test, latest)]
-        reads = {name for tree in (*tests, *limits) for name in names_in(tree)}
+        preferred = [
+            test for test in self._preferred if set(names_in(test)).isdisjoint(self._waiting)
+        ]
+        self._preferred = [test for test in self._preferred if test not in preferred]
+        preferences += preferred
+        limits = [each for test in (*tests, *preferred) if latest for each in bounds(test, latest)]
+        reads = {name for tree in (*tests, *preferred, *limits) for name in names_in(tree)}
         reads |= {each for name in settled for each in self._inputs(name)}
         reads |= {key(name, DRAWN) for name in settled if name not in self.whole}
         return Checkpoint(

@@ -22,12 +22,14 @@ class Rule(RuleSummary):
     """`test` is never false. `solvable` lists the columns that it can compute, the best first.
 
     Draws are made to keep a rule that is `enforced`, by computing its `target` if it has one.
+    One that is only `preferred` gives way to the rest.
     """
 
     test: Node
     solvable: dict[str, Presence] = {}
     target: str | None = None
     enforced: bool = True
+    preferred: bool = False
 
     @staticmethod
     def of(kind: RuleKind, test: Node, text: str) -> "Rule":

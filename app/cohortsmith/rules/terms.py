@@ -4,7 +4,7 @@ They are those of the expression language with a few more operations, in which a
 values have names of their own.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.expression import Call, Constant, Name, Node, nodes
@@ -83,3 +83,7 @@ def substituted(node: Node, replacement: Callable[[str], Node]) -> Node:
     if isinstance(node, Call):
         return Call(node.operation, tuple(substituted(a, replacement) for a in node.arguments))
     return replacement(node.name) if isinstance(node, Name) else node
+
+
+def renamed(node: Node, names: Mapping[str, str]) -> Node:
+    return substituted(node, lambda name: Name(names.get(name, name)))

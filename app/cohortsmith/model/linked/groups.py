@@ -18,7 +18,9 @@ from cohortsmith.model.rules.hooks import ModelRules
 from cohortsmith.rules.columns import Flags, Positions
 from cohortsmith.rules.evaluation import broken
 from cohortsmith.rules.keeping import Values
+from cohortsmith.rules.plan import is_whole
 from cohortsmith.rules.rows import Rows
+from cohortsmith.rules.rule import Rule
 from cohortsmith.spec.derive import Changes
 
 _ROUNDS = 4  # of blanking, since a blank may break a lookup in turn
@@ -113,12 +115,21 @@ class Group:
     def _blank(self, codes: Values, breaking: Flags, subjects: Positions) -> None:
         """A blank is a row that could be, which one that breaks a rule is not."""
         for rule, rows in zip(self.layout.rules.enforced, breaking, strict=True):
-            own = (
-                [f for f in self.layout.of(rule.columns) if f.role == "other"] if rows.any() else []
-            )
-            for field in [each for each in own if each.varies] or own:
+            for field in self._behind(rule) if rows.any() else ():
                 whole = rows if field.varies else np.isin(subjects, subjects[rows])
                 codes[field.name] = np.where(whole, np.nan, codes[field.name])
+
+    def _behind(self, rule: Rule) -> list[CohortField]:
+        """The drawn columns that its own come from, and all that is computed from those."""
+        layout, names = self.layout, set(rule.columns)
+        inputs = {str(r.target): set(r.columns) for r in layout.rules.enforced if is_whole(r)}
+        while more := {each for name in names for each in inputs.get(name, ())} - names:
+            names |= more
+        drawn = [f for f in layout.with_role("other") if f.name in names - inputs.keys()]
+        names = {field.name for field in [each for each in drawn if each.varies] or drawn}
+        while more := {name for name, own in inputs.items() if own & names} - names:
+            names |= more
+        return layout.of(sorted(names))
 
 
 def _encoded(field: CohortField, series: pl.Series) -> Numbers:

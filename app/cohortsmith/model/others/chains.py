@@ -13,7 +13,8 @@ from cohortsmith.model.field import Numbers
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.rules.columns import Positions
 
-# A column, and which of a subject's values: that "now", "before" now, the "first" or the "last".
+# A column, and which of a subject's values: that "now", the latest "before" now or the "earliest"
+# of those, the "first" or the "last".
 Input = tuple[str, str]
 VISIT, LAST_VISIT = ("", "now"), ("", "last")
 
@@ -89,7 +90,8 @@ class Courses:
         table = self.table(name)
         if which == "now" or len(table) == 1:
             return self.at(name, visit)
-        table = table if which == "first" else table[: visit if which == "before" else None][::-1]
+        table = table[:visit] if which in ("before", "earliest") else table
+        table = table if which in ("first", "earliest") else table[::-1]
         return np.asarray(table[(~np.isnan(table)).argmax(0), np.arange(self.count)])
 
 

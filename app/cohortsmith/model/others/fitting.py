@@ -77,6 +77,9 @@ def fit_others(
         first, *later = ((v, courses.seen_at(v)) for v in range(len(layout.schedule)))
         chains.append(fitter.fit(names, inputs, [first], session.stage(0.5, 0.7), early))
         inputs += [VISIT, ("", "before"), *((name, "before") for name in (*varying, *names))]
+        # A subject's level lasts longer than one step's correlation would let it.
+        lasting = [name for name in names if not layout.by_name[name].levels]
+        inputs += [(name, "earliest") for name in lasting if len(layout.schedule) > 2]
         chains.append(fitter.fit(names, inputs, later, session.stage(0.7, 1)))
     return tuple(chains)
 
@@ -99,6 +102,7 @@ class _Fitter:
         """`rows` are the subjects at each visit. With `early`, it reads those columns alone."""
         layout = self._layout
         origins = [each for each in inputs if each[0] and not layout.by_name[each[0]].levels]
+        origins = [each for each in origins if each[1] != "earliest"]
         if early is not None:
             inputs = [
                 (name, which)

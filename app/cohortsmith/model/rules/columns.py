@@ -79,9 +79,7 @@ class Coding:
         sort: Sort = "date" if field.type == "date" else "number"
         if any(isinstance(level, str) for level in self.levels or ()):
             sort = "text"
-        elif field.date_form and (
-            len(lengths := field.date_form.lengths) > 1 or {4, 7, 13, 16} & {*lengths}
-        ):
+        elif is_partial_date(field):
             sort = "opaque"
         step = 0.0 if facts.decimals is None else 10.0**-facts.decimals / unit
         span = field.span and (field.span[0] / unit, field.span[1] / unit)
@@ -89,6 +87,12 @@ class Coding:
         return RuleColumn(
             name, sort, rank, self.levels, ordered, step, span, facts.nullable, varies, facts.zone
         )
+
+
+def is_partial_date(field: CohortField) -> bool:
+    """Rules cannot compare dates that may lack their day or their minutes."""
+    lengths = field.date_form.lengths if field.date_form else ()
+    return len(lengths) > 1 or bool({4, 7, 13, 16} & {*lengths})
 
 
 def _translated(values: Numbers, known: Numbers, meanings: Numbers) -> Numbers:

@@ -64,7 +64,8 @@ def study_rules(
         others = {field.name for field in layout.with_role("other")}
         found = [rule for rule in found if others.intersection(rule.columns)]
     have = {(rule.kind, frozenset(rule.columns)) for rule in found if rule.kept}
-    found += [rule for rule in added if (rule.kind, frozenset(rule.columns)) not in have]
+    added = [rule for rule in added if (rule.kind, frozenset(rule.columns)) not in have]
+    found = [*(rule for rule in found if all(rule.text != own.text for own in added)), *added]
     said = {(rule.kind, frozenset(rule.columns)) for rule in declared if rule.kind != "exclusion"}
     texts = {rule.expression for rule in declared}
     found = [

@@ -12,9 +12,9 @@ from cohortsmith.model.trial.reading import RealTable
 from cohortsmith.rules.declared import declared_rule
 from cohortsmith.rules.evaluation import broken
 from cohortsmith.rules.finding.evidence import MOST_BROKEN
-from cohortsmith.rules.terms import columns_in, substituted
+from cohortsmith.rules.terms import columns_in, renamed
 from cohortsmith.rules.wording import written
-from cohortsmith.spec.expression import Name, Node, parse
+from cohortsmith.spec.expression import Node, parse
 from cohortsmith.spec.rules import RuleSummary
 
 KEEP = ("body", "study", "rules", "keep")
@@ -93,7 +93,7 @@ def declarations_of(
 
 
 def _spelt(tree: Node, names: Mapping[str, str]) -> str:
-    return written(substituted(tree, lambda name: Name(names.get(name, name))))
+    return written(renamed(tree, names))
 
 
 def _readings(columns: Sequence[str], names: Names) -> list[dict[str, Place]]:

@@ -158,16 +158,26 @@ class GroupMaker:
         search for rules. If it `is_early`, its first visit comes before treatment.
         """
         catalogue, study, names = self._catalogue, self._catalogue.study, {f.name for f, _ in own}
-        within_reach = {name for name in catalogue.fields if self._can_read(name)}
+        within_reach = {
+            n for n, f in catalogue.fields.items() if f.role != "visit" and self._can_read(n)
+        }
         declared = catalogue.declarations.take(names, within_reach)
-        needed = {*needed, *(name for each in declared for name in each.columns)} - names
+        visit = self._visit
+        usable = {
+            *names,
+            *within_reach,
+            *(f.name for f, _ in unruled),
+            *([visit.name] if visit else []),
+        }
+        added = [rule for rule in added if usable.issuperset(rule.columns)]
+        named = (name for each in (*declared, *added) for name in each.columns)
+        needed = {*needed, *named} & within_reach - names
         read = [
             *((self._as_known(name), self._column(name)) for name in self._chosen(own, needed)),
             *unruled,
         ]
         fields = [each for each, _ in (*read, *own)]
         by_visit = [f.name for f, _ in read if self._visit and self._is_by_visit(f.name)]
-        visit = self._visit
         layout = CohortLayout(
             fields=[*([visit] if visit else []), *fields],
             covariates=[

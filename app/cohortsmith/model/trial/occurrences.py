@@ -11,8 +11,7 @@ from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.linked.known import COHORT, VisitRows
 from cohortsmith.model.linked.occurrences import Arms, Occurrences, as_numbers, first_rows
 from cohortsmith.model.linked.stored import TableLayout
-from cohortsmith.model.rules.columns import Coding
-from cohortsmith.model.rules.stored import Facts
+from cohortsmith.model.rules.columns import is_partial_date
 from cohortsmith.model.study.attributes import with_attributes
 from cohortsmith.model.trial import firsts, hierarchy
 from cohortsmith.model.trial.first_event import find_first_event, rules_of
@@ -140,7 +139,10 @@ class OccurrenceMaker:
         for name in found:
             sign = 1 if name == end else -1
             low, high = (own.time, name)[::sign]
-            if not ((sign * gaps[name] < 0).any() or _is_partial(clock, catalogue.fields[name])):
+            if not (
+                (sign * gaps[name] < 0).any()
+                or any(map(is_partial_date, (clock, catalogue.fields[name])))
+            ):
                 test = call("<=", Name(low), Name(high))
                 found[name] = Rule.of("order", test, f"{low} is never after {high}.")
         return found
@@ -260,13 +262,6 @@ def _grows_with(durations: Numbers, times: Numbers) -> bool:
     if both.sum() < FEWEST_SHARING or not (np.ptp(durations[both]) and np.ptp(times[both])):
         return False
     return bool(np.corrcoef(durations[both], times[both])[0, 1] > _LEAST_CORRELATION)
-
-
-def _is_partial(*fields: CohortField) -> bool:
-    """Rules cannot compare a date that may lack its day."""
-    return any(
-        Coding(each).column("", Facts(), 0, varies=False).sort == "opaque" for each in fields
-    )
 
 
 def _pooling_warnings(found: Hierarchy) -> list[Notice]:

@@ -20,10 +20,11 @@ from cohortsmith.model.trial.grouping import (
     in_groups,
 )
 from cohortsmith.model.trial.joining import visit_labels
+from cohortsmith.model.trial.late_visits import seldom_late
 from cohortsmith.model.trial.levels import Levels
 from cohortsmith.model.trial.names import Names, Place
 from cohortsmith.model.trial.occurrences import OccurrenceMaker
-from cohortsmith.model.trial.sums import tied_by_formulas
+from cohortsmith.model.trial.sums import totals_first
 from cohortsmith.model.trial.unstacking import WideTable
 from cohortsmith.spec.base import Level, level_text
 from cohortsmith.tables.columns import Column
@@ -116,25 +117,22 @@ class TableMaker:
         needed = [name for name in causal if catalogue.fields[name].role != "constant"]
         needed = [name for name in needed if name in catalogue.readable][:MOST_COLUMNS]
 
+        known = [catalogue.known.column(name, made, table.shares_visits) for name in needed]
+        is_early = self._starts_before_treatment(table)
+
         def groups(stage: Stage) -> list[PreparedGroup]:
             own = [names for (each, _), names in units.items() if each == stage]
-            if sum(map(len, own)) > MOST_COLUMNS and catalogue.study.rules.find:
-                own = tied_by_formulas(
-                    own,
-                    wide,
-                    [catalogue.known.column(n, made, table.shares_visits) for n in needed],
-                )
-            return [
-                maker.make(
-                    stage,
-                    maker.resolve(
-                        {name: (wide.described[name], rows.columns[name]) for name in names}
-                    ),
-                    needed,
-                    is_early=self._starts_before_treatment(table),
-                )
-                for names in in_groups(own)
-            ]
+            parts, totals, found = in_groups(own), dict[str, str](), []
+            if own and catalogue.study.rules.find:
+                parts, totals = totals_first(own, wide, known)
+            for names in parts:
+                drawn = maker.resolve({n: (wide.described[n], rows.columns[n]) for n in names})
+                added = [rule for rule in wide.implied if not {*names}.isdisjoint(rule.columns)]
+                for each, series in drawn:
+                    added += seldom_late(catalogue, each, series, rows.subjects)
+                read = [*needed, *(totals[name] for name in names if name in totals)]
+                found.append(maker.make(stage, drawn, read, added=added, is_early=is_early))
+            return found
 
         found = groups("visits")
         shown = VisitRows(made.subjects, made.visits, made.shape, dict(made.columns))

@@ -10,11 +10,12 @@ from cohortsmith.errors import Notice, listing
 from cohortsmith.model.linked.known import VisitRows, gathered
 from cohortsmith.model.linked.stacking import Computed, Parameter, Stacking
 from cohortsmith.model.trial.computed import StackedColumns, is_of_series, summary_of
+from cohortsmith.model.trial.implied import implied_rules
 from cohortsmith.model.trial.levels import Levels, differs_within, usual_within
 from cohortsmith.model.trial.names import Names, Place
 from cohortsmith.model.trial.reading import RealTable
 from cohortsmith.rules.columns import FEWEST_SHARING, Flags, Positions
-from cohortsmith.rules.finding.evidence import MOST_BROKEN
+from cohortsmith.rules.rule import Rule
 from cohortsmith.spec.base import ColumnType
 from cohortsmith.spec.rules import RuleSummary
 from cohortsmith.tables.columns import Column, could_be_levels, is_whole
@@ -26,7 +27,8 @@ _NEARLY_ALL = 0.95
 class WideTable:
     """`places` says what each column of the `rows` is, and `described` how it would be read.
 
-    `numbers` are the rows' places in the dataset.
+    `numbers` are the rows' places in the dataset. `rules` hold by the way that it is stacked, and
+    those that are `implied` must be kept by the columns that are drawn.
     """
 
     table: RealTable
@@ -36,6 +38,7 @@ class WideTable:
     described: dict[str, Column] = field(default_factory=dict)
     stacking: Stacking | None = None
     rules: list[RuleSummary] = field(default_factory=list)
+    implied: list[Rule] = field(default_factory=list)
 
     def add(self, name: str, place: Place, series: pl.Series) -> None:
         column = self.table.columns[place.column].model_copy(update={"name": name})
@@ -128,6 +131,12 @@ def unstack(
     wide.stacking = Stacking(
         columns=list(computed), parameters=parameters, computed=rules, by_visit=by_visit
     )
+    named = {place.parameter for place in causal if place.table == table.name}
+    for number, own in enumerate(by_parameter):
+        name = table.parameters[int(own[0])]
+        if name in named and all(each[number] for each in holds.values()):
+            for parameter in (each for each in parameters if each.name == name):
+                wide.implied += implied_rules(wide.stacking, parameter, table)
 
 
 def _rank(table: RealTable, rows: Positions) -> float:
@@ -189,15 +198,16 @@ def _round_scores(
     if not series.dtype.is_float():
         return
     named = [place.parameter for place in causal if place.table == table.name and place.parameter]
-    fractions = (series != series.round()).fill_null(False).to_numpy()
-    counts, held = (
-        np.bincount(stacked.parameters, each) for each in (fractions, series.is_not_null())
+    fractions, odd = (
+        (k * series != (k * series).round()).fill_null(False).to_numpy() for k in (1, 2)
     )
-    # Other parameters are drawn from their own values, so only a stray fraction would spread.
-    most = np.where(table.parameters.is_in(named), 1 - _NEARLY_ALL, MOST_BROKEN)
-    own = (counts > 0)[stacked.parameters] & (
-        counts[stacked.parameters] <= most * held[stacked.parameters]
+    counts, odds, held = (
+        np.bincount(stacked.parameters, each)[stacked.parameters]
+        for each in (fractions, odd, series.is_not_null().to_numpy())
     )
+    # Halves may be grades of their own.
+    is_stray = (odds > 0) | table.parameters.is_in(named).to_numpy()
+    own = is_stray & (counts > 0) & (counts <= (1 - _NEARLY_ALL) * held)
     if not own.any():
         return
     stacked.columns[stacked.names[0]] = series.round().zip_with(pl.Series(own), series)
