@@ -1,6 +1,6 @@
 """Corrects a fitted chain so that each variable has the law that it has in the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -78,6 +78,42 @@ def match_visits(
     return replace(chain, offsets=offsets, slopes=slopes if treatments else None)
 
 
+def match_lags(
+    chain: Chain, values: Tensor, context: Tensor, lags: Sequence[list[int]], treatments: int
+) -> Chain:
+    """Undoes the shrinkage of each variable's slopes on its own past, which are the inputs `lags`.
+
+    Shrunk slopes would let arms that differ by chance at baseline seem to differ by treatment.
+    """
+    chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
+    every = 1 + len(values) // _MOST_ROWS
+    values, context = values[::every], context[::every]
+    inputs, coded = encode_all(chain, values, context, torch.full(values.shape, 0.5))
+    for position, link in enumerate(chain.links):
+        variable, (state, latent) = chain.variables[link.variable], coded[link.variable]
+        read = [*range(treatments), *lags[link.variable]]
+        terms = torch.cat([torch.ones(len(inputs), 1), inputs[:, read]], 1)
+        for _ in range(_ROUNDS if link.is_state else 1) if lags[link.variable] else ():
+            # A new chain, since one keeps the networks of its links.
+            outputs = replace(chain).predict(link, inputs[None])
+            if link.is_state:
+                weights = outputs.softmax(1).mean(0)
+                residuals = (state == torch.arange(variable.states)[:, None]).float() - weights
+            else:
+                weights = (state == len(variable.atoms)).float()[None]
+                residuals = (latent - heads.mixture_mean(outputs).mean(0)) * weights
+            gram = terms.T @ (weights[..., None] * terms) + _PRIOR_ROWS * torch.eye(1 + len(read))
+            _add(chain, position, read, torch.linalg.solve(gram, residuals @ terms).T)
+    return chain
+
+
+def _add(chain: Chain, position: int, read: Sequence[int], step: Tensor) -> None:
+    """`step` [1 + inputs, outputs] has one link's intercepts, then its slopes on those `read`."""
+    width = step.shape[1]
+    chain.biases(position)[:, :width] += step[0]
+    chain.network.parts[0][position :: len(chain.links), list(read), :width] += step[1:]
+
+
 def match_arms(
     chain: Chain, values: Tensor, treatments: Tensor, draw: Callable[[Chain, int], Tensor]
 ) -> Chain:
@@ -109,10 +145,7 @@ def match_arms(
             if link.is_state:
                 information = terms.T @ terms * variable.shares.float()[:, None, None] + prior
                 step = torch.linalg.solve(information, (real[0] - own[0]).T).T
-            step, width = _DAMPING * step.clamp(-1, 1), step.shape[1]
-            chain.biases(position)[:, :width] += step[0]
-            slopes = chain.network.parts[0][position :: len(chain.links)]
-            slopes[:, : treatments.shape[1], :width] += step[1:]
+            _add(chain, position, range(treatments.shape[1]), _DAMPING * step.clamp(-1, 1))
     return chain
 
 

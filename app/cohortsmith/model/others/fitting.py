@@ -12,7 +12,12 @@ from cohortsmith.frengression.debiasing import folds
 from cohortsmith.frengression.numerics.optimiser import Session
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import HIDDEN, MATCHING_ROWS
-from cohortsmith.frengression.past.matching import match_arms, match_marginals, match_visits
+from cohortsmith.frengression.past.matching import (
+    match_arms,
+    match_lags,
+    match_marginals,
+    match_visits,
+)
 from cohortsmith.frengression.past.training import fit_chain
 from cohortsmith.frengression.simulation.noise import Noise, SobolNoise
 from cohortsmith.model.layout import CohortLayout
@@ -150,7 +155,17 @@ class _Fitter:
             from_linear=True,
         )
         if is_later and chain.links:
-            count = len(layout.schedule)
+            count, ends = len(layout.schedule), np.cumsum([0, *(each.width for each in seen)])
+            lags = [
+                [
+                    column
+                    for k, (read, _) in enumerate(inputs)
+                    if read == name and not layout.by_name[name].levels
+                    for column in range(ends[k], ends[k + 1])
+                ]
+                for name in drawn
+            ]
+            chain = match_lags(chain, values, context, lags, treatments)
             chain = match_visits(
                 chain, values, context, torch.from_numpy(visits), count, treatments
             )
