@@ -19,7 +19,7 @@ def test_the_route_takes_settled_fields_in_either_place(api, client):
     assert answer["dataset"] == id
     assert answer["study"].items() >= (settled | {"treatments": ["TRT01P"]}).items()
     for mistake, code in [
-        ({"datasets": [id, id]}, "several_datasets"),
+        ({"datasets": [id, id]}, "invalid_request"),
         ({"outcome": "MARKER"}, "invalid_request"),
         ({"treatments": []}, "invalid_request"),
         (settled | {"study": {"outcomes": ["AGE"]}}, "invalid_request"),

@@ -50,7 +50,7 @@ def test_a_baseline_measured_again_is_an_outcome_and_numbered_items_are_not():
     assert suggested(trial("weight_bl", "weight", "q0", "q1"))[0]["outcomes"] == ["weight"]
 
 
-def test_one_parameter_and_its_analysis_rows():
+def test_stacked_parameters_and_their_analysis_rows():
     visits = pd.MultiIndex.from_product([["ITEM", "QTOT"], [0, 4, 8]], names=["PARAMCD", "AVISITN"])
     rows = subject_table(40)[["USUBJID", "TRT01P"]].merge(visits.to_frame(index=False), "cross")
     rows["AVAL"] = np.random.default_rng(0).normal(size=len(rows)).round(2)
@@ -60,9 +60,14 @@ def test_one_parameter_and_its_analysis_rows():
     repeats = rows.head(6).assign(ABLFL="", ANL01FL="")
     rows = pd.concat([rows, rows.tail(12).assign(DTYPE="LOCF"), repeats])
     study, _ = suggested(rows)
-    assert study["where"].startswith("PARAMCD == 'QTOT' and missing(DTYPE)")
+    assert study["where"] == "missing(DTYPE) and (ANL01FL == 'Y' or ABLFL == 'Y')"
     assert (study["visit"], study["treatment_starts"]) == ("AVISITN", 4)
-    assert (study["outcomes"], study["covariates"]) == (["AVAL"], [])
+    assert study["stacked"] == {"by": ["PARAMCD"], "value": "AVAL"}
+    assert (study["outcomes"], study["covariates"]) == (["QTOT"], [])
+    for settled in ({"stacked": None}, {"outcomes": ["AVAL"]}):
+        study, _ = suggested(rows, **settled)
+        assert study["where"].startswith("PARAMCD == 'QTOT' and missing(DTYPE)")
+        assert (study.get("stacked"), study["outcomes"]) == (None, ["AVAL"])
 
 
 @pytest.mark.parametrize(

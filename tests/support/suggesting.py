@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cohortsmith.model.suggesting.suggestion import suggest_study
+from cohortsmith.model.suggesting.tables import Offered
 from cohortsmith.settings import Settings
 from tests.support.reading import read
 
@@ -34,6 +35,16 @@ def subject_table(n=120):
 
 def suggested(table, **settled):
     """The study and its reasons, for a DataFrame or a file's bytes."""
+    answer = suggested_for({"trial": table}, **settled)
+    return answer.study, answer.reasons
+
+
+def suggested_for(tables, /, **settled):
+    """Each table's name is also its dataset's id."""
+    return suggest_study(settled, list(map(_upload, tables, tables.values())), Settings())
+
+
+def _upload(name, table):
     found = read(table if isinstance(table, bytes) else table.to_csv(index=False))
     columns = list(found.columns.values())
-    return suggest_study(settled, columns, lambda names: found.frame[list(names)], Settings())
+    return Offered(f"{name}.csv", columns, lambda names: found.frame[list(names)], name, "")

@@ -23,7 +23,9 @@ else:
 class SuggestRequest(SettledFields):
     """Settled fields of the study go beside `datasets`, or under `study`."""
 
-    datasets: list[str] = Field(min_length=1, max_length=100, description="One dataset's id.")
+    datasets: list[str] = Field(
+        min_length=1, max_length=100, description="Of one trial, in any order."
+    )
     study: SettledFields | None = None
 
     def settled(self) -> dict[str, Any]:
@@ -38,6 +40,7 @@ class SuggestRequest(SettledFields):
 
 class Reason(BaseModel):
     field: str = Field(description="The study's field that it explains.")
+    table: str | None = Field(None, description="The linked table that has the `columns`.")
     columns: list[str]
     detail: str
     needs_review: bool = Field(False, description="The table does not settle this choice.")

@@ -1,5 +1,7 @@
 """Parts the remaining columns into covariates and others."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from cohortsmith.errors import listing
@@ -31,7 +33,8 @@ def suggest_types(draft: Draft) -> None:
         draft.choose("types", dict.fromkeys(codes, "categorical"), codes, detail)
 
 
-def suggest_covariates(draft: Draft) -> None:
+def suggest_covariates(draft: Draft, baselines: Sequence[pl.Series] = ()) -> None:
+    """`baselines` has the first visit of each outcome that is no column of the rows."""
     twins = twins_of_treatments(draft)
     _leave(draft, twins, "they restate the treatment, and a rule computes them from it")
     if "covariates" in draft.settled:
@@ -42,7 +45,7 @@ def suggest_covariates(draft: Draft) -> None:
         if column.problem or (column.type in ("identifier", "text") and not is_code):
             timings.pop(name, None)
     early = [name for timing in _BEFORE for name in timings if timings[name] is timing]
-    copies = [name for name in early if _is_first_outcome(draft, name)]
+    copies = [name for name in early if _is_first_outcome(draft, name, baselines)]
     rows = draft.subject_rows()
     early = [name for name in early if name not in copies]
     kept = _sensible(draft, rows, early[: 2 * _MOST_TERMS])
@@ -79,15 +82,15 @@ def _leave(draft: Draft, names: list[str], cause: str, *, needs_review: bool = F
         draft.explain("others", names, detail, needs_review=needs_review)
 
 
-def _is_first_outcome(draft: Draft, name: str) -> bool:
-    study = draft.study
-    if study.get("visit") is None or not draft.rows[name].dtype.is_numeric():
-        return False
-    visits = draft.rows[study["visit"]]
-    first = draft.rows.filter(visits == visits.min()) if visits.dtype.is_numeric() else None
-    first = draft.subject_rows() if first is None else first
-    outcomes = (first[y] for y in study.get("outcomes", []) if first[y].dtype.is_numeric())
-    return any((same := first[name] == y).count() and same.all() for y in outcomes)
+def _is_first_outcome(draft: Draft, name: str, baselines: Sequence[pl.Series]) -> bool:
+    study, pairs = draft.study, [(draft.rows[name], y) for y in baselines]
+    if study.get("visit") is not None:
+        visits = draft.rows[study["visit"]]
+        first = draft.rows.filter(visits == visits.min()) if visits.dtype.is_numeric() else None
+        first = draft.subject_rows() if first is None else first
+        pairs += [(first[name], first[y]) for y in study.get("outcomes", []) if y in first]
+    numbers = ((own, y) for own, y in pairs if own.dtype.is_numeric() and y.dtype.is_numeric())
+    return any((same := own == y).count() and same.all() for own, y in numbers)
 
 
 def _sensible(draft: Draft, rows: pl.DataFrame, names: list[str]) -> list[str]:

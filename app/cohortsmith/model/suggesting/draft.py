@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from cohortsmith.model.linked.known import as_text
 from cohortsmith.spec.suggestions import Reason
 from cohortsmith.tables.columns import Column
 
@@ -25,15 +26,19 @@ class Draft:
     @property
     def study(self) -> dict[str, Any]:
         types = self.chosen.get("types", {}) | self.settled.get("types", {})
-        return self.chosen | self.settled | ({"types": types} if types else {})
+        tables = self.chosen.get("tables", {}) | self.settled.get("tables", {})
+        joined = {key: value for key, value in (("types", types), ("tables", tables)) if value}
+        return self.chosen | self.settled | joined
 
     def named(self) -> set[str]:
         """The columns that have a role, besides those that `"all"` takes."""
         study = self.study
         event, others = study.get("event") or {}, study.get("others")
         names = [name for key in _LISTS for name in study.get(key) or []]
-        names += [study.get(key) for key in ("subject", "visit", "cluster")]
+        names += [study.get(key) for key in ("subject", "visit", "occurs", "cluster")]
         names += [event.get(key) for key in ("status", "time", "entry")]
+        if stacked := study.get("stacked"):
+            names += [*stacked["by"], stacked["value"]]
         return {*names, *(others if isinstance(others, list) else [])} - {None}
 
     def free(self) -> list[Column]:
@@ -53,7 +58,7 @@ class Draft:
 
     def subject_rows(self) -> pl.DataFrame:
         subject = self.study.get("subject")
-        if subject is None or self.study.get("visit") is None:
+        if subject is None or not (self.study.get("visit") or self.study.get("stacked")):
             return self.rows
         return self.rows.unique(subject, keep="first", maintain_order=True)
 
@@ -64,6 +69,18 @@ class Draft:
             return False
         pairs = pl.DataFrame([self.rows[subject], self.rows[name]]).drop_nulls()
         return pairs.n_unique() > pairs[subject].n_unique()
+
+    def repeats(self, *keys: str) -> int:
+        """How many rows have the subject and these keys of an earlier row."""
+        subject = self.study["subject"]
+        rows = self.rows[list(dict.fromkeys([subject, *keys]))].drop_nulls(subject)
+        return rows.height - rows.n_unique()
+
+    def by_subject(self, ids: pl.Series, values: pl.Series) -> pl.Series:
+        """Another table's `values`, one for each of its `ids`, at each row of this one."""
+        theirs = pl.DataFrame({"id": as_text(ids), "value": values}).unique("id", keep="first")
+        own = pl.DataFrame({"id": as_text(self.rows[self.study["subject"]])})
+        return own.join(theirs, "id", "left", maintain_order="left")["value"].alias(values.name)
 
     def choose(self, key: str, value: Any, columns: Iterable[str], detail: str) -> None:
         self.chosen[key] = value

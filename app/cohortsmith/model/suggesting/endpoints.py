@@ -72,6 +72,16 @@ def _suggest_event(draft: Draft) -> None:
     draft.choose("event", event, names, detail)
 
 
+def event_in(draft: Draft, time: str) -> dict[str, Any] | None:
+    """The status that goes with a known `time`, and its value at the event."""
+    statuses = [column for column in draft.free() if is_named(column, _STATUS)]
+    if not statuses or not _is_duration(draft, draft.columns[time]):
+        return None
+    is_standard = statuses[0] in draft.standard("CNSR")
+    value = 0 if is_standard else _event_value(draft, statuses[0])
+    return None if value is None else {"status": statuses[0].name, "value": value}
+
+
 def _is_duration(draft: Draft, column: Column) -> bool:
     return column.type in ("integer", "continuous") and (draft.rows[column.name] >= 0).all()
 

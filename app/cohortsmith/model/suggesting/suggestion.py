@@ -1,65 +1,70 @@
 """Suggests a whole study, and withdraws each choice that a fit would refuse."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cohortsmith.errors import Fault, Faults, InvalidError, suggestion
-from cohortsmith.model.study.preparation import MOST_FEATURES, prepare_study
-from cohortsmith.model.study.selection import Loader
+from cohortsmith.model.study.preparation import MOST_FEATURES
 from cohortsmith.model.suggesting.covariates import suggest_covariates, suggest_types
 from cohortsmith.model.suggesting.draft import Draft
 from cohortsmith.model.suggesting.endpoints import suggest_endpoints
+from cohortsmith.model.suggesting.kinds import suggest_kind
 from cohortsmith.model.suggesting.rows import (
+    apply_settled_where,
+    keep_analysis_rows,
+    keep_one_parameter,
     suggest_subject,
     suggest_treatment_start,
-    suggest_visit,
-    suggest_where,
 )
-from cohortsmith.model.suggesting.treatment import suggest_cluster, suggest_treatment
+from cohortsmith.model.suggesting.tables import Offered, Trial, arrange_tables
+from cohortsmith.model.suggesting.treatment import (
+    keep_randomised,
+    suggest_cluster,
+    suggest_treatment,
+)
+from cohortsmith.model.suggesting.trial_endpoints import suggest_trial_endpoint
+from cohortsmith.model.trial.preparation import prepare_trial
 from cohortsmith.settings import Settings
 from cohortsmith.spec.study import Study, Training
-from cohortsmith.spec.suggestions import Reason
-from cohortsmith.tables.columns import Column
+from cohortsmith.spec.suggestions import Suggestion
 
 # A study means the same trial without these. Without its rows or its treatment, it would not.
 _OPTIONAL = ("covariates", "outcomes", "event", "cluster", "treatment_starts")
+# These are columns of the fit's own dataset. Other fields may name parameters and linked tables.
+_KEYS = ("treatments", "subject", "visit", "stacked")
 
 
 def suggest_study(
-    settled: Mapping[str, Any], columns: Sequence[Column], load: Loader, settings: Settings
-) -> tuple[dict[str, Any], list[Reason]]:
-    """A study that `prepare_study` accepts, and why. Raises where it cannot tell."""
-    table = load([column.name for column in columns])
-    draft = Draft({column.name: column for column in columns}, table, dict(settled))
-    _check_names(draft)
-    suggest_where(draft)
+    settled: Mapping[str, Any], uploads: Sequence[Offered], settings: Settings
+) -> Suggestion:
+    """A study that `prepare_trial` accepts, and why. Raises where it cannot tell."""
+    trial = arrange_tables(settled, uploads)
+    draft = trial.main
+    _check_names(draft, _KEYS)
+    apply_settled_where(draft)
+    if not _may_be_stacked(draft):
+        keep_one_parameter(draft)
+    keep_analysis_rows(draft)
     suggest_subject(draft)
     suggest_treatment(draft)
-    suggest_visit(draft)
-    suggest_treatment_start(draft)
-    suggest_endpoints(draft)
+    suggest_kind(draft)
+    if trial.linked or draft.study.get("stacked"):
+        keep_randomised(draft)
+        baselines = suggest_trial_endpoint(draft, trial.tables)
+        trial.join_subject_tables()
+    else:
+        _check_names(draft, draft.settled)
+        suggest_treatment_start(draft)
+        suggest_endpoints(draft)
+        baselines = []
     suggest_cluster(draft)
     suggest_types(draft)
-    suggest_covariates(draft)
+    suggest_covariates(draft, baselines)
+    trial.finish(settled)
     if "others" not in settled:
         detail = "Every other column comes back too, with no causal role."
         draft.choose("others", "all", [], detail)
-    while True:
-        _forget_unused_types(draft)
-        study = Study.model_validate(draft.study)
-        try:
-            prepare_study(
-                study,
-                Training(),
-                columns,
-                lambda names: table[list(names)],
-                settings,
-                finds_rules=False,
-            )
-            break
-        except InvalidError as error:
-            if not any(_withdraw(draft, study, fault) for fault in error.errors):
-                raise
+    study = _accepted(trial, uploads, settings)
     if not study.outcomes and study.event is None:
         detail = (
             "No outcome is named, since none is evident. Cohorts hold every column; for margins "
@@ -67,14 +72,43 @@ def suggest_study(
         )
         draft.explain("outcomes", [], detail, needs_review=True)
     order = list(Study.model_fields)
-    reasons = sorted(draft.reasons, key=lambda reason: order.index(reason.field))
-    return {key: draft.study[key] for key in order if key in draft.study}, reasons
+    return Suggestion(
+        dataset=trial.dataset,
+        study={key: draft.study[key] for key in order if key in draft.study},
+        reasons=sorted(draft.reasons, key=lambda reason: order.index(reason.field)),
+    )
 
 
-def _check_names(draft: Draft) -> None:
+def _may_be_stacked(draft: Draft) -> bool:
+    """Not if the caller names the value's own column, which a parameter's name would replace."""
+    if "stacked" in draft.settled:
+        return draft.settled["stacked"] is not None
+    own = {column.name for column in draft.standard("AVAL", "CHG", "PCHG", "BASE", "CNSR")}
+    if own & draft.named() and draft.standard("PARAMCD"):
+        draft.settled["stacked"] = None
+    return "stacked" not in draft.settled
+
+
+def _accepted(trial: Trial, uploads: Sequence[Offered], settings: Settings) -> Study:
+    draft, by_id = trial.main, {upload.id: upload for upload in uploads}
+    while True:
+        _forget_unused_types(draft)
+        study = Study.model_validate(draft.study)
+        try:
+            main = by_id[trial.dataset]
+            prepare_trial(study, Training(), main, by_id.__getitem__, settings, finds_rules=False)
+        except InvalidError as error:
+            if not any(_withdraw(draft, study, fault) for fault in error.errors):
+                raise
+        else:
+            return study
+
+
+def _check_names(draft: Draft, keys: Iterable[str]) -> None:
     faults = Faults("invalid_study")
-    for key, value in draft.settled.items():
-        for name in sorted(Draft({}, draft.rows, {key: value}).named() - draft.columns.keys()):
+    for key in (key for key in keys if key in draft.settled):
+        named = Draft({}, draft.rows, {key: draft.settled[key]}).named()
+        for name in sorted(named - draft.columns.keys()):
             message = f"The dataset has no column {name!r}. {suggestion(name, draft.columns)}"
             faults.add(["body", "study", key], message)
     faults.raise_any()

@@ -6,6 +6,7 @@ from cohortsmith.errors import InvalidError, listing
 from cohortsmith.model.study.fields import MOST_ARMS
 from cohortsmith.model.suggesting.draft import Draft
 from cohortsmith.model.suggesting.recodings import are_twins, determines
+from cohortsmith.model.suggesting.rows import is_among, keep_rows
 from cohortsmith.model.suggesting.words import is_named, is_site, words
 from cohortsmith.tables.columns import Column, could_be_levels, sorted_levels
 
@@ -21,18 +22,14 @@ _NAME = (
     rf"( ?(arm|group|grp|code|cd|label|name|n|num|assignment|{_ASSIGNED}))?|({_ASSIGNED}) group"
 )
 _CONTROL = re.compile(r"\b(placebo|pbo|sham|usual care|standard (of )?care)\b")
+_UNASSIGNED = re.compile("screen(ing)? failure|scrnfail|not (assigned|randomi[sz]ed)|notassgn")
 _MOST_CANDIDATES = 30
 
 
 def suggest_treatment(draft: Draft) -> None:
     if "treatments" in draft.settled:
         return
-    usable = [
-        column
-        for column in draft.free()
-        if column.type not in ("date", "identifier", "text") and not column.problem
-        if draft.count_values(column.name) > 1
-    ]
+    usable = _usable(draft)
     found, why = _evident(draft, usable)
     if not found or not all(
         are_twins(draft.rows[found[0].name], draft.rows[c.name]) for c in found
@@ -40,6 +37,20 @@ def suggest_treatment(draft: Draft) -> None:
         raise _unclear(found or [column for column in usable if _has_arms(draft, column)], found)
     name = min(found, key=lambda column: column.dtype != "string").name
     draft.choose("treatments", [name], [name], f"{name!r} {why}.")
+
+
+def assigns_treatment(draft: Draft) -> bool:
+    """Whether it evidently has a treatment, and each subject has just one."""
+    return any(not draft.changes(column.name) for column in _evident(draft, _usable(draft))[0])
+
+
+def _usable(draft: Draft) -> list[Column]:
+    return [
+        column
+        for column in draft.free()
+        if column.type not in ("date", "identifier", "text") and not column.problem
+        if draft.count_values(column.name) > 1
+    ]
 
 
 def _evident(draft: Draft, usable: list[Column]) -> tuple[list[Column], str]:
@@ -83,6 +94,16 @@ def _unclear(candidates: list[Column], evident: list[Column]) -> InvalidError:
     if names:
         detail += f" The candidates are {listing(names, _MOST_CANDIDATES)}."
     return InvalidError.at("treatment_unclear", ["body", "study", "treatments"], detail)
+
+
+def keep_randomised(draft: Draft) -> None:
+    """A subject table may list those who were only screened, whom no other table follows."""
+    name = draft.study["treatments"][0]
+    levels = [level for level in sorted_levels(draft.rows[name]) if isinstance(level, str)]
+    out = [level for level in levels if _UNASSIGNED.fullmatch(words(level))]
+    if out and len(levels) - len(out) > 1:
+        detail = f"Subjects whose {name!r} is {listing(out)} had no treatment, and are left out."
+        keep_rows(draft, f"not {is_among(name, out)}", [name], detail, needs_review=True)
 
 
 def twins_of_treatments(draft: Draft) -> list[str]:

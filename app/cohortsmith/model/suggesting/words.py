@@ -1,6 +1,7 @@
 """Reads a column's name and label as words."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 from cohortsmith.tables.columns import Column
@@ -23,6 +24,12 @@ def mentions(column: Column, pattern: str) -> bool:
     """Whether its name or its label holds the pattern, as whole words."""
     texts = (column.name, column.label or "")
     return any(re.search(rf"\b(?:{pattern})\b", words(text)) for text in texts)
+
+
+def by_likelihood(columns: Sequence[Column], patterns: Sequence[str]) -> list[Column]:
+    """Those that a pattern names, in the order of the patterns."""
+    found = {c.name: c for pattern in patterns for c in columns if is_named(c, pattern)}
+    return list(found.values())
 
 
 def is_site(column: Column) -> bool:
