@@ -12,8 +12,9 @@ from cohortsmith.analysis.report.subjects import Real, real_subjects
 from cohortsmith.errors import InvalidError, NotFoundError, UnavailableError
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.storage.archive import unpack
-from cohortsmith.model.study.preparation import PreparedStudy, prepare_study
 from cohortsmith.model.study.selection import FEWEST_SUBJECTS
+from cohortsmith.model.trial.preparation import PreparedTrial, prepare_trial
+from cohortsmith.model.trial.reading import Upload
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
@@ -22,6 +23,7 @@ from cohortsmith.spec.study import FitRequest, Study
 from cohortsmith_workers.private import add_private_checks, private_rows
 
 _UPLOAD_AGAIN = "Upload the same file with the same options, and ask for the report again."
+_WHERE_FITTED = "Ask for the report where it was fitted."
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +64,7 @@ def _real_rows(
     if id is None:
         if version.lineage.imported and version.lineage.dataset_sha256 is None:
             cause = "This version is private and imported, so nothing names its dataset."
-            return _without("dataset_elsewhere", cause, "Ask for the report where it was fitted.")
+            return _without("dataset_elsewhere", cause, _WHERE_FITTED)
         if version.lineage.imported:
             return _without("dataset_elsewhere", "This version was imported without its dataset.")
         return _without("dataset_deleted", "The dataset was deleted before this report was made.")
@@ -73,22 +75,41 @@ def _real_rows(
             raise
         return _real_rows(registry, version, model, registry.reports.source(version))
 
-    def prepare(study: Study) -> PreparedStudy:
-        training, settings = version.lineage.settings, registry.settings
-        return prepare_study(study, training, dataset.columns, load, settings, model.columns)
+    linked = {}
+    for name, table in version.lineage.study.tables.items():
+        try:
+            linked[table.dataset] = Upload.of(*registry.datasets.open(table.dataset))
+        except NotFoundError:
+            return _without_table(version, name)
+
+    def prepare(study: Study) -> PreparedTrial:
+        main, training = Upload.of(dataset, load), version.lineage.settings
+        return prepare_trial(
+            study, training, main, linked.__getitem__, registry.settings, model.columns
+        )
 
     try:
         if privacy := model.privacy or model.changes.privacy:
             real = private_rows(registry, id, version, model, privacy)
             with suppress(InvalidError):  # a private fit takes rows that an ordinary one refuses
-                real = replace(real, study=prepare(version.lineage.study))
+                real = replace(real, study=prepare(version.lineage.study).cohort)
             return _if_enough(real)
-        study = prepare(_as_asked(registry, version).study)
-        if study.panel.count == version.lineage.subjects_used:
-            return Real(id, real_subjects(model.columns, study.panel), study=study)
+        trial = prepare(_as_asked(registry, version).study)
+        if (panel := trial.cohort.panel).count == version.lineage.subjects_used:
+            subjects = real_subjects(model.columns, panel)
+            return Real(id, subjects, study=trial.cohort, tables=trial.real)
     except InvalidError:
         log.info("the dataset no longer suits the study")
     return _without("dataset_differs", f"Dataset {id} is the same file, but was read differently.")
+
+
+def _without_table(version: Version, name: str) -> Omission:
+    """A linked dataset is known by its id alone, so no later upload can stand for it."""
+    if version.lineage.imported:
+        cause = f"This version was imported without the dataset of its table {name!r}."
+        return _without("dataset_elsewhere", cause, _WHERE_FITTED)
+    cause = f"The dataset of the table {name!r} was deleted before this report was made."
+    return _without("dataset_deleted", cause, "Fit the tables again for a whole report.")
 
 
 def _if_enough(real: Real) -> Real | Omission:

@@ -10,8 +10,9 @@ from cohortsmith.analysis.report.late_entry import TRUNCATED, sampled_like
 from cohortsmith.analysis.report.pictures import Sources
 from cohortsmith.analysis.report.regressions import compare_regressions
 from cohortsmith.analysis.report.rules import check_rules
-from cohortsmith.analysis.report.schema import Omission, Report
+from cohortsmith.analysis.report.schema import Omission, Report, TableComparison
 from cohortsmith.analysis.report.subjects import Real
+from cohortsmith.analysis.report.table_rows import report_tables
 from cohortsmith.errors import Notice
 from cohortsmith.model.fitted import FittedModel
 from cohortsmith.model.layout import CohortLayout
@@ -44,17 +45,24 @@ def build_report(
     progress("comparing", 0.15)
     privacy = guarantee_of(model)
     found = compare(layout, sources.get("real"), synthetic, _public_columns(layout, privacy))
+    tables: list[TableComparison] = []
     if isinstance(source, Omission):
-        found.omitted.insert(0, source)
+        parts = source.parts + ["tables"] * bool(model.tables)
+        found.omitted.insert(0, source.model_copy(update={"parts": parts}))
     else:
         progress("regressions", 0.35)
         fits = compare_regressions(model, source.subjects)
         found.regressions, found.omitted = fits.regressions, found.omitted + fits.omitted
-        last = sum(score.topic == "likeness" for score in found.scores)
-        found.scores[last:last] = fits.scores
+        scores = list(fits.scores)
         if source.study:
             score, found.broken_rules = check_rules(model, source.study)
-            found.scores.insert(last + len(fits.scores), score)
+            scores.append(score)
+        if source.tables:
+            progress("tables", 0.4)
+            tables, of_tables = report_tables(model, source.tables, source.subjects)
+            scores += of_tables
+        last = sum(score.topic == "likeness" for score in found.scores)
+        found.scores[last:last] = scores
         warnings = warnings + [TRUNCATED] * (source.subjects.entry is not None)
     # A private g is meant to be like the real rows, so it excuses no difference.
     changed = [name for name, change in model.changes if change and name != "privacy"]
@@ -82,6 +90,7 @@ def build_report(
         effects=effects,
         dose_response=list(causal.dose_response(model, synthetic)) if pairs else [],
         calibration=points,
+        tables=tables,
     )
 
 

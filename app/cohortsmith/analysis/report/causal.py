@@ -70,10 +70,11 @@ def effects(
     return found, warnings
 
 
-def _moment(layout: CohortLayout, time: float | str | None) -> float:
+def _moment(layout: CohortLayout, outcome: str, time: float | str | None) -> float:
     if time is None:
         return layout.schedule[0]
-    if layout.visit and (visit := layout.by_name[layout.visit]).levels:
+    is_apart = layout.event and layout.event.starts and outcome == layout.event.status
+    if not is_apart and layout.visit and (visit := layout.by_name[layout.visit]).levels:
         return visit.encode_value(time)
     return float(time)
 
@@ -83,7 +84,7 @@ def _unadjusted(layout: CohortLayout, effect: Effect, subjects: Subjects) -> flo
     field = layout.by_name[layout.treatments[0]]
     if len(layout.treatments) > 1 or not field.levels or field.name in layout.repeated:
         return np.nan
-    moment, means = _moment(layout, effect.time), []
+    moment, means = _moment(layout, effect.outcome, effect.time), []
     for arm in (effect.treated, effect.control):
         level = arm[field.name]
         assert isinstance(level, Level)
@@ -125,7 +126,7 @@ def calibration(model: FittedModel, pair: Pair) -> list[CalibrationPoint]:
 
 
 def _check(layout: CohortLayout, margin: Margin, drawn: Subjects) -> Iterator[CalibrationPoint]:
-    field, moment = layout.by_name[margin.outcome], _moment(layout, margin.time)
+    field, moment = layout.by_name[margin.outcome], _moment(layout, margin.outcome, margin.time)
     values: Numbers = drawn.values[field.name]
     if field.role == "status":
         values = 1.0 * ((values[:, 0] == 0) & (drawn.end <= moment + 1e-9 * abs(moment)))

@@ -34,7 +34,7 @@ def sampled_like(model: FittedModel, real: Subjects | None, n: int, seed: int) -
     entry = np.random.default_rng(seed).choice(real.entry, len(drawn), p=weights / weights.sum())
     layout = model.layout
     # The visit in whose period a subject enters is their first.
-    following = [*layout.schedule[1:], math.inf]
+    following = [*layout.period_starts[1:], math.inf]
     timed = layout.event and layout.event.time
     unseen = np.array(following if timed else layout.schedule) <= entry[:, None]
     values = {

@@ -12,7 +12,7 @@ import numpy as np
 from cohortsmith.analysis.report import measures
 from cohortsmith.analysis.report.measures import Feature
 from cohortsmith.analysis.report.schema import Score
-from cohortsmith.analysis.report.subjects import Subjects
+from cohortsmith.analysis.report.subjects import Positions, Subjects
 from cohortsmith.model.field import Numbers
 from cohortsmith.model.layout import CohortLayout
 
@@ -28,37 +28,52 @@ _MATTERS = 0.05
 Gaps = Callable[[Subjects, Subjects], Numbers]
 
 
+def halves(
+    real: int, synthetic: int, random: np.random.Generator
+) -> list[tuple[Positions, Positions, Positions]]:
+    """Each split has two halves of the real subjects, and as many synthetic ones."""
+    half = min(real // 2, synthetic, _LARGEST_HALF)
+    splits = []
+    for _ in range(_SPLITS):
+        order, drawn = random.permutation(real), random.permutation(synthetic)
+        splits.append((order[:half], order[half : 2 * half], drawn[:half]))
+    return splits
+
+
+def gap_score(
+    name: str, title: str, own: Numbers, made: Numbers, labels: list[str]
+) -> Iterator[Score]:
+    """The gaps are [splits, labels]: of real subjects from their `own`, and from those `made`."""
+    usable = ~np.isnan(own + made).any(0)
+    if not usable.any():
+        return
+    own, made = own[:, usable].max(1), made[:, usable]
+    worst, value = np.array(labels)[usable][made.mean(0).argmax()], made.max(1).mean()
+    flagged = value - own.mean() > max(_SPREADS * own.std(ddof=1), _MATTERS)
+    yield Score(
+        name=name,
+        topic="likeness",
+        title=title,
+        synthetic=value,
+        real=own.mean(),
+        real_basis=HALVES,
+        real_seen_in_training=True,
+        verdict="flagged" if flagged else "good",
+        reading=f"Further from the real rows than chance explains, most of all in {worst}."
+        if flagged
+        else f"Not clearly above the gap between real samples; widest in {worst}.",
+    )
+
+
 def likeness_scores(
     layout: CohortLayout, real: Subjects, synthetic: Subjects, random: np.random.Generator
 ) -> Iterator[Score]:
-    half = min(len(real) // 2, len(synthetic), _LARGEST_HALF)
-    splits = []
-    for _ in range(_SPLITS):
-        order, drawn = random.permutation(len(real)), random.permutation(len(synthetic))
-        splits.append((order[:half], order[half : 2 * half], drawn[:half]))
+    splits = halves(len(real), len(synthetic), random)
 
     def score(name: str, title: str, gaps: Gaps, labels: list[str]) -> Iterator[Score]:
         own = np.array([gaps(real.take(a), real.take(b)) for a, b, _ in splits])
         made = np.array([gaps(real.take(a), synthetic.take(s)) for a, _, s in splits])
-        usable = ~np.isnan(own + made).any(0)
-        if not usable.any():
-            return
-        own, made = own[:, usable].max(1), made[:, usable]
-        worst, value = np.array(labels)[usable][made.mean(0).argmax()], made.max(1).mean()
-        flagged = value - own.mean() > max(_SPREADS * own.std(ddof=1), _MATTERS)
-        yield Score(
-            name=name,
-            topic="likeness",
-            title=title,
-            synthetic=value,
-            real=own.mean(),
-            real_basis=HALVES,
-            real_seen_in_training=True,
-            verdict="flagged" if flagged else "good",
-            reading=f"Further from the real rows than chance explains, most of all in {worst}."
-            if flagged
-            else f"Not clearly above the gap between real samples; widest in {worst}.",
-        )
+        return gap_score(name, title, own, made, labels)
 
     chosen = measures.features(layout, real)
     labels = [repr(each.label) for each in chosen]

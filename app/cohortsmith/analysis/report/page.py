@@ -1,17 +1,25 @@
 """The report as one page, with no script and nothing to fetch."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from html import escape
 
 from cohortsmith.analysis.report import charts
 from cohortsmith.analysis.report.charts import COLOURS, Line, number
+from cohortsmith.analysis.report.markup import (
+    cell,
+    distributions,
+    figure,
+    plots,
+    section,
+    table,
+)
 from cohortsmith.analysis.report.schema import Contrast, Curve, Curves, Report, Score
 from cohortsmith.analysis.report.style import STYLE
+from cohortsmith.analysis.report.table_page import table_sections
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.queries import Intervention
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-_MOST_UNFOLDED = 18
 _LINES = "Solid lines are synthetic subjects; dashed lines are real ones."
 _REGRESSIONS = {
     "linear": ("Linear", "difference"),
@@ -34,15 +42,15 @@ def render(report: Report) -> str:
     sections = [
         f'<h1>{title}</h1><p class="quiet">From {counts} subjects.{escape(changed)}</p>',
         *_notes(report),
-        _section("Scores", _SEEN if has_real else "", _scores(report.scores)),
-        _section("Broken rules", "Shares of rows.", _broken_rules(report)),
-        _section(
+        section("Scores", _SEEN if has_real else "", _scores(report.scores)),
+        section("Broken rules", "Shares of rows.", _broken_rules(report)),
+        section(
             "Effects",
             "Differences in mean or risk at the last time, true of the samples. Intervals are "
             "about the real population. Unadjusted differences include any confounding.",
             _effects(report.effects),
         ),
-        _plots(
+        plots(
             "Regressions",
             "Main effects of treatments and baseline covariates. Grey is the fit to the real rows, "
             "with its 95% interval; blue is the same fit to a large synthetic cohort. The figures "
@@ -50,24 +58,25 @@ def render(report: Report) -> str:
             _forests(report),
             "grid forests",
         ),
-        _plots("Dose-response", "Mean outcome, with its 95% interval dashed.", _doses(report)),
-        _plots(
+        plots("Dose-response", "Mean outcome, with its 95% interval dashed.", _doses(report)),
+        plots(
             "Risk of the event",
             f"1 - Kaplan-Meier, or Aalen-Johansen where events compete. {styles}",
             (_over_time(each, steps=True) for each in report.cumulative_incidence),
         ),
-        _plots(
+        plots(
             "Trajectories",
             f"Means among those seen, by first treatment. {styles}",
             map(_over_time, report.trajectories),
         ),
-        _plots(
+        plots(
             "Distributions",
             "Shares of recorded values: synthetic in blue" + ", real in grey" * has_real + ".",
-            _distributions(report),
+            distributions(report.distributions),
         ),
-        _plots("Correlations", "Spearman's: blue is positive, orange negative.", _matrices(report)),
-        _plots("Overlap and calibration", styles, _checks(report)),
+        plots("Correlations", "Spearman's: blue is positive, orange negative.", _matrices(report)),
+        plots("Overlap and calibration", styles, _checks(report)),
+        *table_sections(report.tables),
     ]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -94,51 +103,19 @@ def _notes(report: Report) -> Iterator[str]:
         yield f'<p class="note">{escape(warning.detail)}</p>'
 
 
-def _section(title: str, lead: str, content: str) -> str:
-    return f'<h2>{title}</h2><p class="quiet">{lead}</p>{content}' if content else ""
-
-
-def _plots(title: str, lead: str, figures: Iterable[str], grid: str = "") -> str:
-    every = list(figures)
-    kind, rest = "grid wide" if len(every) <= 2 else "grid", every[_MOST_UNFOLDED:]
-    kind = grid or kind
-    content = f'<div class="{kind}">{"".join(every[:_MOST_UNFOLDED])}</div>' if every else ""
-    if rest:
-        content += f"<details><summary>{len(rest)} more</summary>"
-        content += f'<div class="{kind}">{"".join(rest)}</div></details>'
-    return _section(title, lead, content)
-
-
-def _figure(title: str, remark: str, chart: str) -> str:
-    """`remark` and `chart` are markup."""
-    caption = f"<figcaption>{escape(title)}<small>{remark or '&nbsp;'}</small></figcaption>"
-    return f"<figure>{caption}{chart}</figure>"
-
-
-def _table(heads: list[str], rows: Iterable[list[str]]) -> str:
-    body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
-    head = f"<tr><th>{'</th><th>'.join(heads)}</th></tr>"
-    return body and f'<div class="table"><table>{head}{body}</table></div>'
-
-
-def _cell(*values: float | None) -> str:
-    words = " to ".join("&ndash;" if value is None else number(value) for value in values)
-    return f'<span class="number">{words}</span>'
-
-
 def _broken_rules(report: Report) -> str:
-    rows = ([escape(r.text), _cell(r.synthetic), _cell(r.real)] for r in report.broken_rules)
-    return _table(["Rule", "Synthetic", "Real"], rows)
+    rows = ([escape(r.text), cell(r.synthetic), cell(r.real)] for r in report.broken_rules)
+    return table(["Rule", "Synthetic", "Real"], rows)
 
 
 def _scores(scores: list[Score]) -> str:
-    return _table(
+    return table(
         ["Score", "Synthetic", "Real", "Verdict", "Reading"],
         (
             [
                 f"{escape(score.title)}<small>{score.topic}</small>",
-                f"<b>{_cell(score.synthetic)}</b>",
-                _cell(score.real),
+                f"<b>{cell(score.synthetic)}</b>",
+                cell(score.real),
                 f'<span class="badge {score.verdict}">{score.verdict}</span>',
                 f"{escape(score.reading)}<small>Real: {escape(score.real_basis)}"
                 f"{' Seen in training.' * bool(score.real_seen_in_training)}</small>",
@@ -164,15 +141,15 @@ def _named(column: str, level: Level | None, time: float | str | None = None) ->
 def _effects(effects: list[Contrast]) -> str:
     last = {(each.outcome, _setting(each.treated)): each for each in effects}
     plain = [s for s in ("synthetic", "real") if any(s in each.unadjusted for each in effects)]
-    return _table(
+    return table(
         ["Outcome", "Contrast", "Effect", "95% interval", *(f"Unadjusted, {s}" for s in plain)],
         (
             [
                 escape(_named(each.outcome, each.outcome_level, each.time)),
                 f"{_setting(each.treated)} against {_setting(each.control)}",
-                f"<b>{_cell(each.estimate)}</b>",
-                _cell(*(each.interval or [None])),
-                *(_cell(dict[str, float](each.unadjusted.items()).get(s)) for s in plain),
+                f"<b>{cell(each.estimate)}</b>",
+                cell(*(each.interval or [None])),
+                *(cell(dict[str, float](each.unadjusted.items()).get(s)) for s in plain),
             ]
             for each in last.values()
         ),
@@ -191,7 +168,7 @@ def _by_arm(treatment: str, curves: list[Curve]) -> tuple[str, list[Line]]:
 
 def _over_time(found: Curves, *, steps: bool = False) -> str:
     title, (key, lines) = _named(found.column, found.level), _by_arm(found.treatment, found.curves)
-    return _figure(title, key, charts.lines(title, "time", found.times, lines, steps=steps))
+    return figure(title, key, charts.lines(title, "time", found.times, lines, steps=steps))
 
 
 def _forests(report: Report) -> Iterator[str]:
@@ -200,7 +177,7 @@ def _forests(report: Report) -> Iterator[str]:
         counts = " and ".join(f"{count:,} {source}" for source, count in found.subjects.items())
         axis = f"{scale} for one standard deviation of the term"
         chart = charts.forest(f"Regression of {title}", axis, found.coefficients)
-        yield _figure(title, f"{kind} regression of {counts} subjects", chart)
+        yield figure(title, f"{kind} regression of {counts} subjects", chart)
 
 
 def _doses(report: Report) -> Iterator[str]:
@@ -213,15 +190,7 @@ def _doses(report: Report) -> Iterator[str]:
         ]
         others = {name: v for name, v in margins[0].do.items() if name != curve.treatment}
         chart = charts.lines(title, curve.treatment, curve.doses, lines)
-        yield _figure(title, _setting(others), chart)
-
-
-def _distributions(report: Report) -> Iterator[str]:
-    for found in sorted(report.distributions, key=lambda each: each.role == "covariate"):
-        remark = escape(found.role)
-        if any(found.missing.values()):
-            remark += "; missing " + ", ".join(f"{v:.0%} {s}" for s, v in found.missing.items())
-        yield _figure(found.column, remark, charts.bars(found))
+        yield figure(title, _setting(others), chart)
 
 
 def _matrices(report: Report) -> Iterator[str]:
@@ -234,17 +203,15 @@ def _matrices(report: Report) -> Iterator[str]:
             for rows in zip(matrices["Synthetic"], matrices["Real"], strict=True)
         ]
     for title, matrix in matrices.items():
-        yield _figure(title, "", charts.heat_map(title, found.columns, matrix))
+        yield figure(title, "", charts.heat_map(title, found.columns, matrix))
 
 
 def _checks(report: Report) -> Iterator[str]:
     for found in report.overlap:
         (key, lines), title = _by_arm(found.treatment, found.curves), "Share of each arm"
         axis, tenths = f"estimated chance of {found.chance_of}", [k / 10 for k in range(11)]
-        yield _figure(
-            f"Overlap of {found.treatment}", key, charts.lines(title, axis, tenths, lines)
-        )
+        yield figure(f"Overlap of {found.treatment}", key, charts.lines(title, axis, tenths, lines))
     if report.calibration:
         gaps = [(p.do, (p.sampled - p.reported) / p.standard_error) for p in report.calibration]
         remark = "Sampled minus reported, in standard errors"
-        yield _figure("Calibration of means and quantiles", remark, charts.gaps(remark, gaps))
+        yield figure("Calibration of means and quantiles", remark, charts.gaps(remark, gaps))

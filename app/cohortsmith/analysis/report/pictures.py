@@ -17,6 +17,7 @@ from cohortsmith.spec.base import level_text
 # The real subjects come first, if there are any.
 Sources = dict[Source, Subjects]
 
+OTHER = "(other)"
 _BINS = 16
 _MOST_CORRELATED = 24
 
@@ -50,7 +51,7 @@ def distributions(layout: CohortLayout, sources: Sources) -> Iterator[Distributi
 
 def _missing(layout: CohortLayout, table: Numbers, end: Numbers) -> float:
     """Among the visits that record the column and come within a subject's follow-up."""
-    absent, starts = np.isnan(table), np.array(layout.schedule[: table.shape[1]])
+    absent, starts = np.isnan(table), np.array(layout.period_starts[: table.shape[1]])
     due = starts < end[:, None] if layout.event and layout.event.time else starts <= end[:, None]
     due[:, 0] = True
     return float(absent[(due | ~absent) & ~absent.all(0)].mean())
@@ -66,7 +67,7 @@ def _by_level(
     names = [level_text(common[code]) for code in codes]
     counts = {s: np.array([(v == code).sum() for code in codes], float) for s, v in held.items()}
     if any(counts[source].sum() < len(values) for source, values in held.items()):
-        names.append("(other)")
+        names.append(OTHER)
         counts = {s: np.append(c, len(held[s]) - c.sum()) for s, c in counts.items()}
     return names, counts
 
@@ -74,7 +75,16 @@ def _by_level(
 def _by_bin(
     field: CohortField, held: dict[Source, Numbers]
 ) -> tuple[list[float] | list[str], dict[Source, Numbers]]:
-    """Edges are round numbers short of the extremes, so that no subject's value is shown."""
+    edges = bin_edges(field, held)
+    counts = {
+        s: np.bincount(np.searchsorted(edges[1:-1], v, "right"), minlength=len(edges) - 1)
+        for s, v in held.items()
+    }
+    return shown_edges(field, edges), {s: each.astype(float) for s, each in counts.items()}
+
+
+def bin_edges(field: CohortField, held: dict[Source, Numbers]) -> Numbers:
+    """Round numbers short of the extremes, so that no subject's value is shown."""
     tails = {source: min(0.5, max(0.005, FEWEST / len(v))) for source, v in held.items()}
     low = min(np.quantile(held[source], tail) for source, tail in tails.items())
     high = max(np.quantile(held[source], 1 - tail) for source, tail in tails.items())
@@ -84,15 +94,12 @@ def _by_bin(
     if field.type in ("integer", "date"):
         step = max(step, 1)
     steps = np.arange(np.floor(low / step), np.floor(high / step) + 2) * step
-    edges = np.array([float(f"{edge:.12g}") for edge in steps])
-    counts = {
-        s: np.bincount(np.searchsorted(edges[1:-1], v, "right"), minlength=len(edges) - 1).astype(
-            float
-        )
-        for s, v in held.items()
-    }
+    return np.array([float(f"{edge:.12g}") for edge in steps])
+
+
+def shown_edges(field: CohortField, edges: Numbers) -> list[float] | list[str]:
     shown = field.decode(edges).cast(pa.string()).to_pylist() if field.type == "date" else None
-    return shown or edges.tolist(), counts
+    return list(shown or edges.tolist())
 
 
 def correlations(layout: CohortLayout, sources: Sources) -> Correlations | None:

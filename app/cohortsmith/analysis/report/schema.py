@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field
 
 from cohortsmith.errors import Notice
 from cohortsmith.spec.results import Effect, Margin
+from cohortsmith.spec.tables import Stacked
 
 Source = Literal["real", "synthetic"]
 Verdict = Literal["good", "flagged", "changed"]
@@ -122,6 +123,39 @@ class BrokenRule(BaseModel):
     real: float
 
 
+class ArmRate(BaseModel):
+    """A mean over the subjects who start on `arm`, whether or not they have a row."""
+
+    arm: str
+    real: float
+    synthetic: float
+    standard_error: float = Field(description="Of the real figure.")
+
+
+class TermShares(BaseModel):
+    """The share of subjects who have a row with this level."""
+
+    column: str
+    level: str
+    shares: list[ArmRate]
+
+
+class TableComparison(BaseModel):
+    """Its `distributions` are over rows: of each column, and of each parameter's values."""
+
+    name: str
+    visit: str | None
+    occurs: str | None
+    stacked: Stacked | None
+    rows: dict[Source, int]
+    rows_per_subject: list[ArmRate]
+    distributions: list[Distribution]
+    terms: list[TermShares]
+    pooled_rows: dict[str, int] = Field(description="By column, the real rows of a rare level.")
+    rules_checked: int
+    broken_rules: dict[str, float] = Field(description="The share of synthetic rows, by rule.")
+
+
 class Omission(BaseModel):
     parts: list[str]
     code: str
@@ -155,3 +189,4 @@ class Report(Comparison):
     effects: list[Contrast]
     dose_response: list[DoseResponse]
     calibration: list[CalibrationPoint]
+    tables: list[TableComparison] = []

@@ -3,6 +3,7 @@
 STYLE = """
 body{margin:0;background:#f5f7f9;color:#1c2630;font:15px/1.5 system-ui,sans-serif}
 main{max-width:1100px;margin:auto;padding:32px 20px 56px;overflow-wrap:anywhere}
+h3{margin:20px 0 6px;font-size:16px}
 h1{margin:0;font-size:30px}h2{margin:36px 0 2px;font-size:20px}p{margin:4px 0 12px}
 .quiet,small,th{color:#566370}small{display:block;font-size:12.5px;font-weight:400}
 .note,figure,.table{background:#fff;border:1px solid #dde3e9;border-radius:8px}

@@ -1,6 +1,6 @@
 """Real or sampled rows as one entry for each subject, in the method's numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from cohortsmith.model.study.clusters import cluster_numbers
 from cohortsmith.model.study.entry import entry_times
 from cohortsmith.model.study.panel import Panel
 from cohortsmith.model.study.preparation import PreparedStudy
+from cohortsmith.model.trial.reading import RealTable
 from cohortsmith.spec.queries import SampleRequest
 
 Positions = NDArray[np.intp]
@@ -59,13 +60,15 @@ class Subjects:
 class Real:
     """A dataset's subjects. `outside` is, by column, the share that a declared domain excludes.
 
-    `study` has the rows as an ordinary fit reads them, in which rules are sought.
+    `study` has the rows as an ordinary fit reads them, in which rules are sought. `tables` has
+    those of each table, if there are several or it is stacked.
     """
 
     dataset: str
     subjects: Subjects
     outside: dict[str, float] | None = None
     study: PreparedStudy | None = None
+    tables: Mapping[str, RealTable] | None = None
 
 
 def modelled(layout: CohortLayout) -> list[CohortField]:
