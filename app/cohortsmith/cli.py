@@ -18,6 +18,7 @@ from cohortsmith.commands import (
     registry,
     sampling,
     suggesting,
+    synthesizing,
 )
 from cohortsmith.errors import CohortsmithError
 from cohortsmith.registry.callers import Role
@@ -157,6 +158,7 @@ def revoke_key(
 
 
 for command in (
+    synthesizing.synthesize,
     datasets.upload,
     suggesting.suggest,
     fitting.fit,

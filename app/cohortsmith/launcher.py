@@ -1,21 +1,28 @@
 """`cohortsmith serve`: the API in this process, and a Celery worker beside it."""
 
+import json
 import logging
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from tempfile import mkdtemp
 
 import uvicorn
 
 from cohortsmith.api.sites import is_loopback
 from cohortsmith.errors import UnavailableError
 from cohortsmith.logs import configure_logging
+from cohortsmith.registry.callers import Role
 from cohortsmith.registry.database import Database
+from cohortsmith.registry.keys import Keys
 from cohortsmith.registry.migrate import migrate
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import Settings
@@ -26,7 +33,16 @@ WORKER_COMMAND = [sys.executable, "-P", "-m", "cohortsmith_workers"]
 log = logging.getLogger(__name__)
 
 
-def serve(settings: Settings, host: str, port: int, *, example: bool, with_worker: bool) -> None:
+def serve(
+    settings: Settings,
+    host: str,
+    port: int,
+    *,
+    example: bool,
+    with_worker: bool,
+    announce: Callable[[str], None] | None = None,
+) -> None:
+    """`announce` is given the address, in place of the greeting."""
     # Threads read these, not torch's own setting, until they first run a parallel operation.
     os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -48,11 +64,53 @@ def serve(settings: Settings, host: str, port: int, *, example: bool, with_worke
             log.warning("jobs will wait for the broker", extra={"error": type(error).__name__})
         if with_worker:
             stack.enter_context(_worker(settings))
-        _run_api(registry, listener, example=example, keyed=keyed, on_loopback=is_loopback(host))
+        announce = announce or partial(_greet, example=example, keyed=keyed)
+        _run_api(registry, listener, announce, example=example, on_loopback=is_loopback(host))
+
+
+def serve_parent() -> None:
+    """Serves the process that started this one, until that closes our input. Nothing is kept."""
+
+    def follow() -> None:
+        os.read(0, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    folder = mkdtemp(prefix="cohortsmith-")
+    try:
+        settings = Settings(data_dir=Path(folder))
+        threading.Thread(target=follow, daemon=True).start()
+        migrate(database := Database(settings))
+        # Other users of this machine can reach the port too.
+        key = Keys(database).create(Role.CURATOR, None)
+
+        def announce(address: str) -> None:
+            with suppress(BrokenPipeError):
+                os.write(1, json.dumps([address, key, folder]).encode() + b"\n")
+
+        serve(settings, "127.0.0.1", 0, example=False, with_worker=True, announce=announce)
+    except KeyboardInterrupt:
+        pass
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _greet(address: str, *, example: bool, keyed: bool) -> None:
+    from cohortsmith.example import NAME
+
+    source = f"models/{NAME}" if example else "benchmarks/rct"
+    header = ' -H "Authorization: Bearer $KEY"' if keyed else ""
+    print(f"cohortsmith is serving at {address} (API docs: {address}/docs). Ctrl-C stops it. Try:")
+    print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
 
 
 def _run_api(
-    registry: Registry, listener: socket.socket, *, example: bool, keyed: bool, on_loopback: bool
+    registry: Registry,
+    listener: socket.socket,
+    announce: Callable[[str], None],
+    *,
+    example: bool,
+    on_loopback: bool,
 ) -> None:
     # Imported late, so that the worker starts while torch loads.
     from cohortsmith.api.app import create_app
@@ -65,11 +123,7 @@ def _run_api(
     listener.listen(2048)
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    source = f"models/{NAME}" if example else "benchmarks/rct"
-    header = ' -H "Authorization: Bearer $KEY"' if keyed else ""
-    print(f"cohortsmith is serving at {address} (API docs: {address}/docs). Ctrl-C stops it. Try:")
-    print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
+    announce(f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}")
     # A response left unfinished on purpose is in the log already, with its reason.
     logging.getLogger("uvicorn.error").addFilter(
         lambda record: "without completing response" not in str(record.msg)
@@ -134,3 +188,7 @@ def _stop(process: subprocess.Popen[bytes], patience: float) -> None:
         process.wait(patience)
     except subprocess.TimeoutExpired:
         process.kill()
+
+
+if __name__ == "__main__":
+    serve_parent()

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import httpx
 from pydantic import RootModel
 
-from cohortsmith.client.errors import IncompleteError
+from cohortsmith.client.errors import ClientError, IncompleteError
 from cohortsmith.client.fields import (
     DeriveFields,
     EffectsFields,
@@ -20,7 +21,7 @@ from cohortsmith.client.fields import (
     SampleFields,
     StudyFields,
 )
-from cohortsmith.client.files import File, Source, is_replaceable, writable
+from cohortsmith.client.files import File, Source, is_replaceable, unpack, writable
 from cohortsmith.client.progress import progress_bar
 from cohortsmith.client.records import (
     Dataset,
@@ -33,45 +34,87 @@ from cohortsmith.client.records import (
     Version,
 )
 from cohortsmith.client.resources import Ref, Resources, ref_of
-from cohortsmith.client.streams import ENDINGS, RECORD_BYTES, Batches, describe, protection
+from cohortsmith.client.streams import (
+    ENDINGS,
+    RECORD_BYTES,
+    ZIP_ENDING,
+    Batches,
+    describe,
+    protection,
+)
 from cohortsmith.client.transport import path, pause, stated
+from cohortsmith.spec.tables import ALL_TABLES
 
 if TYPE_CHECKING:
     import polars as pl
 
+Data = Dataset | Source | list[Dataset | Source] | Mapping[str, Dataset | Source]
 Result = TypeVar("Result")
 Analysis = TypeVar("Analysis", Margins, Effects)
 
 _BESIDE_THE_STUDY = ("seed", "training", "privacy", "description", "draft")
+ONE_PRIVATE_TABLE = "A private fit takes one table, since its guarantee would not cover several."
 _SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow", ".json": "dataset-json"} | {
     f".{name}": name for name in ENDINGS
 }
 
 
+def _is_id(data: object) -> bool:
+    return isinstance(data, str) and bool(re.fullmatch(r"ds_[0-9a-f]+", data))
+
+
 class Client(Resources):
     """A cohortsmith server. Keyword arguments are the HTTP API's fields, by the same names."""
 
-    def suggest(
-        self, data: Dataset | Source | list[Dataset | Source], **settled: Unpack[StudyFields]
-    ) -> Suggestion:
-        """A study for a dataset, its id, a path or a DataFrame. Fields that are given are kept."""
+    def suggest(self, data: Data, **settled: Unpack[StudyFields]) -> Suggestion:
+        """A study for a dataset, its id, a path or a DataFrame, or for a trial's tables.
+
+        Those come as a list, or as a dict by name. Fields that are given are kept.
+        """
+        if isinstance(data, Mapping):
+            data = [self._named_id(each, name) for name, each in data.items()]
         ids = [self.dataset_id(each) for each in (data if isinstance(data, list) else [data])]
-        body = {"datasets": ids, "study": settled}
+        body = {"datasets": ids, "study": self._with_ids(settled)}
         return self._transport.call(Suggestion, "POST", path("studies", "suggest"), body=body)
 
-    def fit(self, data: Dataset | Source, model: str, **fields: Unpack[FitFields]) -> Version:
-        """Fits a dataset, its id, a path or a DataFrame, and waits for the new version."""
+    def fit(self, data: Data, model: str, **fields: Unpack[FitFields]) -> Version:
+        """Fits a dataset, its id, a path or a DataFrame, and waits for the new version.
+
+        For a list or a dict of tables, whatever is not given is as `suggest` has it.
+        """
         return self.version(self._result(self.start_fit(data, model, **fields))["model"])
 
-    def start_fit(self, data: Dataset | Source, model: str, **fields: Unpack[FitFields]) -> Job:
+    def start_fit(self, data: Data, model: str, **fields: Unpack[FitFields]) -> Job:
         study = stated(fields)
         order = {name: study.pop(name, None) for name in _BESIDE_THE_STUDY}
-        order |= {"dataset": self.dataset_id(data), "model": model, "study": study}
+        if isinstance(data, list | Mapping):
+            if order["privacy"]:
+                raise ClientError("invalid_privacy", ONE_PRIVATE_TABLE)
+            suggestion = self.suggest(data, **study)
+            data, study = suggestion.dataset, suggestion.study
+        order |= {"dataset": self.dataset_id(data), "model": model, "study": self._with_ids(study)}
         return self._start(path("fits"), order)
+
+    def _named_id(self, data: Dataset | Source, name: str) -> str:
+        if isinstance(data, Dataset) or _is_id(data):
+            return self.dataset_id(data)
+        return self.upload(data, name=name).id
+
+    def _with_ids(self, study: Mapping[str, Any]) -> dict[str, Any]:
+        """A linked table's `dataset` may be anything that `dataset_id` takes."""
+        if not isinstance(tables := study.get("tables"), Mapping):
+            return dict(study)
+        linked = {
+            name: {**table, "dataset": self.dataset_id(table["dataset"])}
+            if isinstance(table, Mapping) and table.get("dataset") is not None
+            else table
+            for name, table in tables.items()
+        }
+        return {**study, "tables": linked}
 
     def dataset_id(self, data: Dataset | Source) -> str:
         """The id of `data`, which is uploaded unless it is a dataset or an id already."""
-        if isinstance(data, str) and re.fullmatch(r"ds_[0-9a-f]+", data):
+        if isinstance(data, str) and _is_id(data):
             return data
         return (data if isinstance(data, Dataset) else self.upload(data)).id
 
@@ -115,17 +158,54 @@ class Client(Resources):
 
     def sample_batches(self, ref: Ref, **fields: Unpack[SampleFields]) -> Batches:
         """A cohort of any size, a DataFrame at a time."""
+        if fields.get("table") == ALL_TABLES:
+            message = "A DataFrame holds one table. For them all, use `sample_tables`."
+            raise ClientError("invalid_table", message)
         response = self._open_samples(ref, "arrow", fields)
         return Batches(response, self._transport.chunks(response, ENDINGS["arrow"]))
 
     def download(
         self, ref: Ref, to: File, *, format: str | None = None, **fields: Unpack[SampleFields]
     ) -> Download:
-        """Writes a cohort to a path or a binary file. A path's suffix is the default format."""
+        """Writes a cohort to a path or a binary file. A path's suffix is the default format.
+
+        With `table="*"`, the default for a `.zip`, it is a zip of every table.
+        """
         suffix = Path(to).suffix.lower() if isinstance(to, str | os.PathLike) else ""
         format = format or _SUFFIXES.get(suffix, "csv")
+        if suffix == ".zip" and fields.get("table") is None:
+            fields["table"] = ALL_TABLES
         begin = partial(self._open_samples, ref, format, fields)
+        if fields.get("table") == ALL_TABLES:
+            return self._save(begin, to, ZIP_ENDING)
         return self._save(begin, to, ENDINGS.get(format, b""), RECORD_BYTES.get(format, 1))
+
+    def download_tables(
+        self,
+        ref: Ref,
+        folder: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        **fields: Unpack[SampleFields],
+    ) -> Download:
+        """Writes every table of one cohort into a folder, as NAME.FORMAT."""
+        fields["table"] = ALL_TABLES
+        Path(folder).mkdir(parents=True, exist_ok=True)
+
+        def whole() -> Download:
+            with TemporaryFile(dir=folder) as archive:
+                written = self.download(ref, archive, format=format, **fields)
+                return written.model_copy(update={"files": unpack(archive, Path(folder))})
+
+        return self._until_whole(whole)
+
+    def sample_tables(self, ref: Ref, **fields: Unpack[SampleFields]) -> "dict[str, pl.DataFrame]":
+        """Every table of one cohort, by name."""
+        import polars as pl
+
+        with TemporaryDirectory() as folder:
+            files = self.download_tables(ref, folder, format="arrow", **fields).files
+            return {file.stem: pl.read_ipc_stream(file.read_bytes()) for file in files}
 
     def report(self, ref: Ref) -> dict[str, Any]:
         """The quality report. It waits while the report is made."""

@@ -40,6 +40,9 @@ class StudyFields(TypedDict, total=False):
     where: str | None
     others: Sequence[str] | Literal["all"]
     rules: Mapping[str, Any] | None
+    stacked: Mapping[str, Any] | None
+    tables: Mapping[str, Mapping[str, Any]]
+    table: str | None
 
 
 class FitFields(StudyFields, total=False):
@@ -78,6 +81,7 @@ class SampleFields(_PopulationFields, total=False):
     extras: Sequence[str] | None
     columns: Sequence[str] | None
     censoring: bool | None
+    table: str | None
     parameters: Mapping[str, Level] | None  # a benchmark's
 
 

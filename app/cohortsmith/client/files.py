@@ -3,13 +3,14 @@
 import os
 import secrets
 import shutil
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any, Protocol, cast
 
-from cohortsmith.client.errors import ClientError
+from cohortsmith.client.errors import ClientError, IncompleteError
 
 
 class Frame(Protocol):
@@ -97,3 +98,16 @@ def writable(target: File) -> Iterator[IO[bytes]]:
             part.replace(whole)
         finally:
             part.unlink(missing_ok=True)
+
+
+def unpack(archive: IO[bytes], folder: Path) -> list[Path]:
+    """A name in the zip cannot lead out of the folder."""
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            files = {name: folder / Path(name).name for name in opened.namelist()}
+            for name, file in files.items():
+                with opened.open(name) as table, writable(file) as copy:
+                    shutil.copyfileobj(table, copy)
+    except zipfile.BadZipFile:
+        raise IncompleteError from None
+    return list(files.values())

@@ -1,6 +1,7 @@
 """The server's answers. Fields that a newer server adds are kept as attributes."""
 
 from datetime import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict
@@ -35,6 +36,7 @@ class Dataset(Record):
     created_at: datetime
     columns: list[Column]
     warnings: list[Notice]
+    source: dict[str, Any] = {}
 
 
 class Charge(Record):
@@ -126,6 +128,7 @@ class Reason(Record):
     columns: list[str]
     detail: str
     needs_review: bool = False
+    table: str | None = None
 
 
 class Suggestion(Record):
@@ -187,13 +190,14 @@ class Release(Record):
 class Download(Release):
     """What was written. `model` and `seed` give the same rows again.
 
-    `warnings` say what was changed to suit the format.
+    `warnings` say what was changed to suit the format. `files` are those unpacked into a folder.
     """
 
     model: str | None
     seed: int | None
     size: int
     warnings: list[Notice] = []
+    files: list[Path] = []
 
 
 class Margins(Release):

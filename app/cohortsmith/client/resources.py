@@ -42,6 +42,10 @@ class _Page(Record, Generic[Answer]):
     next: str | None
 
 
+class _Health(Record):
+    release: str
+
+
 class Resources:
     def __init__(
         self,
@@ -74,6 +78,10 @@ class Resources:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def release(self) -> str:
+        """The server's, such as `0.2.0`."""
+        return self._transport.call(_Health, "GET", "/healthz").release
 
     def upload(
         self, data: Source, *, name: str | None = None, **options: Unpack[ReadFields]

@@ -25,6 +25,7 @@ ENDINGS = {
     "dta": b"_dta>",
     "sav": b"",
 }
+ZIP_ENDING = b"\0\0"
 # A transport file has no last bytes of its own, but is a whole number of these.
 RECORD_BYTES = {"xpt": 80}
 TEXT_FORMATS = ("csv", "ndjson", "dataset-json")
@@ -35,6 +36,10 @@ _CHANGES = {
     "dropped_value_labels": "The format cannot hold some value labels, so they were left out.",
     "values_as_text": "Numbers of over 15 digits, or dates before March 1900, are text.",
 }
+
+
+def suffix_of(format: str) -> str:
+    return "json" if format == "dataset-json" else format
 
 
 def protection(response: httpx.Response) -> dict[str, Any]:

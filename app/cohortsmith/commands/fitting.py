@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 from cohortsmith.client import Client, Job
+from cohortsmith.client.client import ONE_PRIVATE_TABLE
 from cohortsmith.client.transport import stated
-from cohortsmith.commands.datasets import source
 from cohortsmith.commands.options import (
     AsJson,
     Description,
@@ -22,11 +22,16 @@ from cohortsmith.commands.options import (
     pairs,
     several,
 )
-from cohortsmith.commands.output import note_privacy, print_made, warn
+from cohortsmith.commands.output import note_privacy, print_made
 from cohortsmith.commands.privacy import Delta, Domain, Draft, Epsilon, Generator, requested
 from cohortsmith.commands.session import Key, Url, connected, finished
+from cohortsmith.commands.trial import MoreData, dataset_of, datasets_of, note_roles, with_ids
 
 Data = Annotated[str, typer.Argument(help="A dataset's id, a file, or - for standard input.")]
+Effect = Annotated[Many, several("Against the reference arm.", "OUTCOME=VALUE")]
+Measure = Annotated[
+    str, typer.Option(help="Of --effect: difference, ratio, odds_ratio or hazard_ratio.")
+]
 
 
 def _json(help: str) -> Any:
@@ -36,6 +41,7 @@ def _json(help: str) -> Any:
 def fit(
     data: Data,
     model: Annotated[str, typer.Option(help="The name that gets a new version.")],
+    more: MoreData = None,
     treatments: Annotated[Many, several("Arms or doses.")] = None,
     outcomes: Annotated[Many, several("Optional beside an event or others.")] = None,
     covariates: Annotated[Many, several("They should hold every confounder.")] = None,
@@ -78,7 +84,7 @@ def fit(
     ignore_rules_in: Annotated[Many, several("Columns in which no rule is sought.")] = None,
     draft: Draft = None,
 ) -> None:
-    """Fit a model, and print the new version's ref."""
+    """Fit a model, and print the new version's ref. With several tables, the rest is suggested."""
     with connected(url, key) as client:
         fields = study_fields(study)
         rules = stated(
@@ -117,17 +123,23 @@ def fit(
             "description": description,
             "draft": draft,
         }
-        job = client.start_fit(dataset_of(client, data), model, **(fields | stated(chosen)))
+        fields |= stated(chosen)
+        if more and fields.get("privacy"):
+            raise invalid(ONE_PRIVATE_TABLE)
+        ids = datasets_of(client, [data, *(more or [])])
+        job = client.start_fit(
+            [*ids.values()] if more else ids[data], model, **with_ids(fields, ids)
+        )
+        if more:
+            note_roles(job.request["study"])
         _print_version(client, job, no_wait, timeout, as_json)
 
 
 def derive(
     ref: Ref,
     model: Annotated[str | None, typer.Option(help="Default: the parent's name.")] = None,
-    effect: Annotated[Many, several("Against the reference arm.", "OUTCOME=VALUE")] = None,
-    measure: Annotated[
-        str, typer.Option(help="Of --effect: difference, ratio, odds_ratio or hazard_ratio.")
-    ] = "difference",
+    effect: Effect = None,
+    measure: Measure = "difference",
     margin: Annotated[str | None, _json("Margins by outcome, as the API takes them.")] = None,
     randomize: Annotated[Many, several("An arm's probability.", "ARM=SHARE")] = None,
     treatment: Annotated[
@@ -159,10 +171,10 @@ def derive(
     """Set an effect or replace another part of a version, and print the new version's ref."""
     with connected(url, key) as client:
         margins = document(margin, "--margin")
-        for outcome, value in (numbers(effect, "--effect") or {}).items():
+        for outcome, chosen in chosen_margins(effect, measure, treatment).items():
             if outcome in margins:
                 raise invalid(f"Both --effect and --margin name {outcome!r}. Use one.")
-            margins[outcome] = stated({"measure": measure, "value": value, "treatment": treatment})
+            margins[outcome] = chosen
         assignment = {
             "randomize": numbers(randomize, "--randomize"),
             "treatment": treatment if randomize else None,
@@ -195,12 +207,11 @@ def study_fields(study: str | None) -> dict[str, Any]:
     return fields
 
 
-def dataset_of(client: Client, data: str) -> str:
-    """A file is uploaded, and what reading it found is not left unsaid."""
-    id = client.dataset_id(source(data))
-    if id != data:
-        warn(client.dataset(id).warnings)
-    return id
+def chosen_margins(effect: Many, measure: str, treatment: str | None = None) -> dict[str, Any]:
+    return {
+        outcome: stated({"measure": measure, "value": value, "treatment": treatment})
+        for outcome, value in (numbers(effect, "--effect") or {}).items()
+    }
 
 
 def _print_version(

@@ -2,7 +2,10 @@
 
 import codecs
 import io
+import os
 import sys
+from functools import partial
+from pathlib import Path
 from typing import IO, Annotated, Any, cast
 
 import typer
@@ -24,6 +27,7 @@ from cohortsmith.commands.options import (
 )
 from cohortsmith.commands.output import note, note_privacy, print_json
 from cohortsmith.commands.session import Key, Url, connected
+from cohortsmith.spec.tables import ALL_TABLES
 
 
 def sample(
@@ -32,7 +36,7 @@ def sample(
     seed: Seed = None,
     offset: Annotated[int, typer.Option(help="Subjects to skip.")] = 0,
     output: Annotated[
-        str, typer.Option("--output", "-o", help="A file, or - for standard output.")
+        str, typer.Option("--output", "-o", help="A file, a folder for every table, or -.")
     ] = "-",
     format: Annotated[
         str | None, typer.Option(help=f"{', '.join(ENDINGS)}. Default: by the suffix.")
@@ -52,6 +56,9 @@ def sample(
     ] = False,
     url: Url = None,
     key: Key = None,
+    table: Annotated[
+        str | None, typer.Option(help="A linked table, or * for all: a zip, or a folder of them.")
+    ] = None,
 ) -> None:
     """Stream a synthetic cohort."""
     printing = output == "-"
@@ -60,9 +67,13 @@ def sample(
         if printing and as_json and format not in (None, "ndjson"):
             raise invalid(f"--json prints NDJSON. Leave it out for {format}, or add --output.")
         format = "ndjson" if printing and as_json else format
-        written = client.download(
-            ref,
-            _standard_output(format) if printing else output,
+        if printing:
+            write = partial(client.download, ref, _standard_output(format, table))
+        elif _is_folder(output, table):
+            write = partial(client.download_tables, ref, output)
+        else:
+            write = partial(client.download, ref, output)
+        written = write(
             format=format,
             n=n,
             seed=seed,
@@ -74,6 +85,7 @@ def sample(
             extras=names(extras),
             columns=names(columns),
             censoring=censoring,
+            table=table,
             parameters=pairs(parameters, "--parameters"),
         )
         sys.stdout.flush()
@@ -84,9 +96,17 @@ def sample(
             note(f"{n:,} subjects from {written.model}, with --seed {written.seed}.")
 
 
-def _standard_output(format: str | None) -> File:
+def _is_folder(output: str, table: str | None) -> bool:
+    is_evident = output.endswith(os.sep) or Path(output).is_dir()
+    is_new = not (Path(output).suffix or Path(output).exists())
+    return is_evident if table is None else table == ALL_TABLES and (is_evident or is_new)
+
+
+def _standard_output(format: str | None, table: str | None) -> File:
     if not sys.stdout.isatty():
         return sys.stdout.buffer
+    if table == ALL_TABLES:
+        raise invalid("A zip is not text. Add --output FILE.zip or a folder, or pipe it.")
     if format in ENDINGS and format not in TEXT_FORMATS:
         raise invalid(f"{format} is not text. Add --output FILE, or pipe it.")
     return cast(IO[bytes], _Screen())

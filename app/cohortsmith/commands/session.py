@@ -64,9 +64,15 @@ _BY_STATUS = {
 
 @contextmanager
 def connected(url: str | None, key: str | None, progress: bool | None = None) -> Iterator[Client]:
+    with explained(), Client(url, key, progress=progress) as client:
+        yield client
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Ends a failure with a sentence, and its exit code."""
     try:
-        with Client(url, key, progress=progress) as client:
-            yield client
+        yield
         sys.stdout.flush()
     except ClientError as error:
         _explain(error)

@@ -5,14 +5,16 @@ from typing import Annotated
 import typer
 
 from cohortsmith.client.transport import stated
-from cohortsmith.commands.fitting import Data, dataset_of, study_fields
+from cohortsmith.commands.fitting import Data, study_fields
 from cohortsmith.commands.options import AsJson, Many, names, several
 from cohortsmith.commands.output import note, print_json
 from cohortsmith.commands.session import Key, Url, connected
+from cohortsmith.commands.trial import MoreData, datasets_of, note_reasons, with_ids
 
 
 def suggest(
     data: Data,
+    more: MoreData = None,
     treatments: Annotated[Many, several("Needed where the table does not say.")] = None,
     outcomes: Annotated[Many, several("Settles the outcomes.")] = None,
     covariates: Annotated[Many, several("Settles the covariates.")] = None,
@@ -37,11 +39,11 @@ def suggest(
             "where": where,
         }
         settled = study_fields(study) | stated(chosen)
-        suggestion = client.suggest(dataset_of(client, data), **settled)
+        ids = datasets_of(client, [data, *(more or [])])
+        suggestion = client.suggest([*ids.values()], **with_ids(settled, ids))
         if as_json:
             print_json(suggestion)
             return
         note(f"dataset: {suggestion.dataset}")
-        for reason in suggestion.reasons:
-            note(f"{reason.field}{' (review)' if reason.needs_review else ''}: {reason.detail}")
+        note_reasons(suggestion)
         print_json(suggestion.study)
