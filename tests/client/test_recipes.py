@@ -60,6 +60,12 @@ def test_the_command_line(follow, tmp_path):
     assert len(pd.read_csv(tmp_path / "cohort.csv")) == 10_000
 
 
+def test_from_files_to_files(follow, tmp_path):
+    follow("From files to files", "client.md")
+    for real in (tmp_path / "real").iterdir():
+        assert list(pd.read_csv(tmp_path / "synthetic" / real.name)) == list(pd.read_csv(real))
+
+
 def test_a_private_cohort(follow, api, tmp_path):
     assert follow("A private cohort").splitlines()[-1].split()[-3:] == ["shared@1", "1", "1e-06"]
     assert api.get("/v1/models/shared").json()["privacy"]["scope"] == "full"

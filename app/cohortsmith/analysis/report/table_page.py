@@ -12,9 +12,14 @@ _UNFOLDED_PLOTS, _UNFOLDED_TERMS = 6, 8
 
 
 def table_sections(tables: list[TableComparison]) -> Iterator[str]:
+    shown = set[str]()
     for found in tables:
-        parameters_first = sorted(found.distributions, key=lambda each: each.role != "parameter")
-        plots = markup.gridded(markup.distributions(parameters_first), "grid", _UNFOLDED_PLOTS)
+        # Parameters first, and last the columns that an earlier table has too.
+        order = sorted(
+            found.distributions, key=lambda d: (d.role != "parameter", d.column in shown)
+        )
+        plots = markup.gridded(markup.distributions(order), "grid", _UNFOLDED_PLOTS)
+        shown |= {each.column for each in order}
         parts = [
             ("Rows for each subject", _rows(found)),
             *(
@@ -31,7 +36,7 @@ def table_sections(tables: list[TableComparison]) -> Iterator[str]:
 
 def _lead(found: TableComparison) -> str:
     keys = ["subject", *filter(None, [found.visit]), *(found.stacked.by if found.stacked else [])]
-    kind = f"A row for each {' and '.join(keys)}."
+    kind = f"A row for each {', '.join(keys[:-1])}{' and ' * (len(keys) > 1)}{keys[-1]}."
     kind = f"Any number of rows for a subject, by {found.occurs}." if found.occurs else kind
     counts = " and ".join(f"{count:,} {source}" for source, count in found.rows.items())
     rules = f" {len(found.broken_rules):,} of {found.rules_checked:,} rule(s) are broken."
