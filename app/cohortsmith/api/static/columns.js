@@ -22,6 +22,8 @@ const ROLES = [
   ["modifier", "effect modifier"],
   ["subject", "subject"],
   ["visit", "visit"],
+  ["by", "parameter"],
+  ["value", "parameter's value"],
   ["status", "event status"],
   ["time", "event time"],
   ["entry", "entry time"],
@@ -29,7 +31,7 @@ const ROLES = [
   ["baseline", "baseline covariate"],
   ["early", "early treatment"],
 ];
-const FOR_ONE_COLUMN = ["subject", "visit", "status", "time", "entry", "cluster"];
+const FOR_ONE_COLUMN = ["subject", "visit", "value", "status", "time", "entry", "cluster"];
 
 function roleIn(study, name) {
   const holders = {
@@ -45,6 +47,8 @@ function roleIn(study, name) {
     outcome: study.outcomes,
     subject: [study.subject],
     visit: [study.visit],
+    by: study.stacked?.by,
+    value: [study.stacked?.value],
     other: study.others === "all" ? [name] : study.others,
   };
   return Object.keys(holders).find((role) => holders[role]?.includes(name)) ?? "";
@@ -60,6 +64,7 @@ export class Columns {
   /** `settled` is the part of `study` that was not suggested. */
   constructor(dataset, study, settled, onChange) {
     this.onChange = onChange;
+    this.byOrder = study.stacked?.by ?? [];
     this.entries = dataset.columns.map((column) => {
       const { name } = column;
       const type = select(TYPES, study.types?.[name] ?? column.type, {
@@ -156,8 +161,18 @@ export class Columns {
       subject: list("subject")?.[0],
       visit: list("visit")?.[0],
       cluster: list("cluster")?.[0],
+      stacked: chosen("by") || chosen("value") ? this.#stacked() : undefined,
       types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
     };
+  }
+
+  /** The order of `by` decides the parameters' names, so it stays as it was suggested. */
+  #stacked() {
+    const [by, [value]] = ["by", "value"].map((role) => this.with(role).map(({ name }) => name));
+    if (!by.length && value === undefined) return undefined;
+    if (!by.length || value === undefined)
+      throw new Error("Stacked rows need a parameter and its value. Give a column each role.");
+    return { by: [...new Set([...this.byOrder.filter((name) => by.includes(name)), ...by])], value };
   }
 
   /** The study's roles and types. */
@@ -175,6 +190,7 @@ export class Columns {
     const retyped = this.entries.filter(
       ({ column, type, role }) => !this.concealed && role.value && type.value !== column.type,
     );
+    const [stacked, others] = [this.#stacked(), names("other", "value")];
     return {
       treatments: names("treatment", "early"),
       early_treatments: names("early"),
@@ -185,7 +201,8 @@ export class Columns {
       subject: names("subject")[0],
       visit: names("visit")[0],
       cluster: names("cluster")[0],
-      others: names("other").length ? names("other") : undefined,
+      stacked,
+      others: stacked && !names("").length ? "all" : others.length ? others : undefined,
       types: Object.fromEntries(retyped.map(({ column, type }) => [column.name, type.value])),
     };
   }

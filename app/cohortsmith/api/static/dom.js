@@ -134,6 +134,12 @@ export const typedList = (text) =>
     .filter(Boolean)
     .map(typed);
 
+export const lines = ({ value }) =>
+  value
+    .split("\n")
+    .map((line) => line.trim())
+    .filter(Boolean);
+
 export function figure(value) {
   if (typeof value !== "number") return `${value ?? ""}`;
   const digits =

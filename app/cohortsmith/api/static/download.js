@@ -32,6 +32,7 @@ const ENDINGS = {
   dta: "</stata_dta>",
   sav: "",
 };
+const ZIP_ENDING = "\0\0";
 const SUFFIXES = { "dataset-json": "json" };
 // By their codes in X-Warnings.
 const CHANGES = {
@@ -63,6 +64,8 @@ export function downloadCard({ ref, name, version, study }, described) {
   const n = el("input", { value: 1000, inputmode: "numeric" });
   const seed = el("input", { value: 1, inputmode: "numeric", placeholder: "drawn" });
   const format = select(Object.keys(ENDINGS));
+  const linked = Object.keys(study.tables ?? {});
+  const table = select(linked.length ? [["*", "all, in a zip"], study.table, ...linked] : []);
   const given = el("input", { placeholder: "age >= 65" });
   const censoring = el("input", { type: "checkbox", checked: true });
   const settings = study.treatments.map((treatment) => [
@@ -79,7 +82,12 @@ export function downloadCard({ ref, name, version, study }, described) {
   const [feedback, curl] = [new Feedback(), el("pre", { "aria-label": "curl line" })];
   let stopping = null;
   const stop = button("Stop", () => stopping.abort());
-  const fileName = () => `${name}-${version}.${SUFFIXES[format.value] ?? format.value}`;
+
+  function fileName() {
+    if (table.value === "*") return `${name}-${version}.zip`;
+    const stem = [name, version, table.value].filter(Boolean).join("-");
+    return `${stem}.${SUFFIXES[format.value] ?? format.value}`;
+  }
 
   function order() {
     const fixed = settings
@@ -89,6 +97,7 @@ export function downloadCard({ ref, name, version, study }, described) {
       n: typed(n.value),
       seed: typed(seed.value),
       format: format.value,
+      table: table.value || undefined,
       do: fixed.length ? Object.fromEntries(fixed) : undefined,
       given: given.value.trim() || undefined,
       censoring: censoring.checked && undefined,
@@ -101,7 +110,8 @@ export function downloadCard({ ref, name, version, study }, described) {
     try {
       const response = await request(path, { json, signal });
       const onBytes = (size) => feedback.say(`${figure(size / 1e6)} MB so far…`);
-      save(await wholeBody(response, { ending: ENDINGS[json.format], onBytes, signal }), file);
+      const ending = json.table === "*" ? ZIP_ENDING : ENDINGS[json.format];
+      save(await wholeBody(response, { ending, onBytes, signal }), file);
       const header = (name) => response.headers.get(name);
       const changes = (header("x-warnings")?.split(", ") ?? []).map((code) => CHANGES[code]);
       const saved = `Saved ${file}, with seed ${header("x-seed")}.`;
@@ -131,6 +141,7 @@ export function downloadCard({ ref, name, version, study }, described) {
         field("Subjects", n),
         field("Seed", seed),
         field("Format", format),
+        linked.length > 0 && field("Table", table),
         settings.map(([treatment, input]) => field(`Set ${treatment} to`, input)),
       ),
       more(

@@ -27,19 +27,23 @@ import { PrivacyFields } from "./privacy.js";
 import { RuleFields } from "./rules.js";
 import { Questions } from "./study.js";
 import { reasonsNode, suggest, undecided } from "./suggestion.js";
+import { TableFields, tableName } from "./tables.js";
 import { uploadCard } from "./upload.js";
+
+const LINKING =
+  "Each table is linked to the subject table, and comes back whole. Open one to see why it is read so, or to change that.";
 
 export function newModelPage() {
   const steps = stack();
   let latest = null;
   // A simulated dataset comes with its study. Any other starts from a suggestion.
-  async function show(dataset, study, settled, kept) {
+  async function show(datasets, study, settled, kept) {
     const asked = (latest = {});
-    if (!dataset) return steps.replaceChildren();
-    const start = study ? { study, settled: study } : await suggest(dataset, settled);
+    if (!datasets) return steps.replaceChildren();
+    const start = study ? { study, settled: study } : await suggest(datasets, settled);
     if (asked !== latest) return;
-    const again = (roles, inputs) => show(dataset, undefined, roles, inputs);
-    steps.replaceChildren(...studyCards(dataset, start, again, kept));
+    const again = (roles, inputs) => show(datasets, undefined, roles, inputs);
+    steps.replaceChildren(...studyCards(datasets, start, again, kept));
     steps.querySelector("h2").focus();
   }
   const lead = hint(
@@ -59,9 +63,16 @@ function suggestedName(file) {
   return stem.replace(/^[._-]+|-+$/g, "").slice(0, 64) || "trial";
 }
 
+/** Without a suggestion, the user's choice, or else the table with the fewest rows. */
+function subjectTable(datasets, { dataset, study }) {
+  const chosen = ({ id, name }) => (dataset ? id === dataset : tableName(name) === study.table);
+  return datasets.find(chosen) ?? datasets.toSorted((a, b) => a.rows - b.rows)[0];
+}
+
 /** `kept` are the inputs that outlast a new suggestion. */
-function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
+function studyCards(datasets, suggestion, suggestAgain, kept = {}) {
   const { study: preset, settled } = suggestion;
+  const dataset = subjectTable(datasets, suggestion);
   const {
     rules = new RuleFields(),
     name = el("input", { value: suggestedName(dataset.name) }),
@@ -69,6 +80,12 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
   } = kept;
   const questions = new Questions(preset);
   const columns = new Columns(dataset, preset, settled, update);
+  const linked = new TableFields(dataset, datasets, suggestion, (main) =>
+    asking.during("Suggesting…", () =>
+      suggestAgain({ table: tableName(main.name) }, { rules, seed }),
+    ),
+  );
+  const isJoined = () => datasets.length > 1 || columns.with("by").length > 0;
   const privacy = new PrivacyFields(dataset.id);
   const isPrivate = el("input", { type: "checkbox", onchange: choosePrivacy });
   const where = el("input", { placeholder: "age >= 18", value: preset.where });
@@ -101,11 +118,13 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
       visits: typedIn(visits, "visits") ? typedList(visits.value) : undefined,
       treatment_starts: typedIn(starts, "treatment_starts") || undefined,
     };
-    return suggestAgain(JSON.parse(JSON.stringify(roles)), { rules, name, seed });
+    const all = isJoined() ? linked.settled(roles) : roles;
+    return suggestAgain(JSON.parse(JSON.stringify(all)), { rules, name, seed });
   }
 
   function update() {
     questions.update(columns, isPrivate.checked);
+    linked.roles.hidden = !isJoined();
     privacy.domain.show(columns.modelled(), columns.with("visit").length > 0);
     // A private study over time must state its schedule.
     schedule.open ||= isPrivate.checked && columns.with("visit", "status").length > 0;
@@ -125,7 +144,7 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
   }
 
   async function start() {
-    const study = {
+    const own = {
       ...columns.study(),
       ...questions.study(columns),
       where: where.value.trim() || undefined,
@@ -133,6 +152,7 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
       treatment_starts: starts.value.trim() || undefined,
       rules: rules.study(),
     };
+    const study = isJoined() ? linked.study(own) : own;
     const json = { dataset: dataset.id, model: name.value.trim(), seed: typed(seed.value), study };
     columns.mark([], json);
     const queued = isPrivate.checked ? privacy.start("/v1/fits", json) : call("/v1/fits", { json });
@@ -144,9 +164,11 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
   }
 
   return [
+    ...(linked.listing ? [card("Tables", hint(LINKING), linked.listing)] : []),
     card(
       "2. Columns and roles",
       hint(
+        datasets.length > 1 && `${dataset.name} has `,
         `${figure(dataset.rows)} rows. Check the types and the roles. Effects need a treatment, and an outcome or an event. `,
         "If a subject has a row for each visit, pick the subject and the visit too. A column with the role “other” comes back without being adjusted for; an unused one does not come back.",
       ),
@@ -154,6 +176,7 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
       reasons,
       setAside,
       columns.node,
+      linked.roles,
       row(
         button("Make the rest covariates", () => columns.useTheRest(undecided(suggestion))),
         again,
@@ -167,7 +190,9 @@ function studyCards(dataset, suggestion, suggestAgain, kept = {}) {
         new Feedback(),
         "Checking the study…",
         start,
-        check("Make it differentially private, to share with outsiders", isPrivate),
+        datasets.length > 1
+          ? hint("A private fit takes one table, so this model has no privacy guarantee.")
+          : check("Make it differentially private, to share with outsiders", isPrivate),
         privacy.node,
         row(field("Model name", name), submit("Fit the model")),
         schedule,

@@ -26,7 +26,9 @@ const PRIVACY = { none: "no guarantee", covariates_only: "covariates only", full
 const link = (ref, text = ref) => el("a", { href: modelLink(ref) }, text);
 
 function facts({ study, lineage, privacy }) {
+  const linked = Object.keys(study.tables ?? {});
   const listed = [
+    ["Tables", linked.length && abridged([study.table, ...linked])],
     ["Treatment", abridged(study.treatments, 4)],
     ["Outcome", abridged(study.outcomes, 4)],
     ["Event", study.event && `${study.event.status} = ${study.event.value}`],

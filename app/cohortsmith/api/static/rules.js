@@ -1,12 +1,6 @@
 // Rules between columns: what a study asks of them, and what a version keeps.
 
-import { card, check, el, field, hint, more, table } from "./dom.js";
-
-const lines = ({ value }) =>
-  value
-    .split("\n")
-    .map((line) => line.trim())
-    .filter(Boolean);
+import { card, check, el, field, hint, lines, more, table } from "./dom.js";
 
 export class RuleFields {
   #find = el("input", { type: "checkbox", checked: true });

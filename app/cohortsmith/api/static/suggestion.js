@@ -4,8 +4,8 @@ import { call } from "./api.js";
 import { el, hint, more } from "./dom.js";
 
 /** Where the server cannot tell, the study is what was settled, and `refusal` says why. */
-export async function suggest(dataset, settled = {}) {
-  const json = { datasets: [dataset.id], study: settled };
+export async function suggest(datasets, settled = {}) {
+  const json = { datasets: datasets.map(({ id }) => id), study: settled };
   const answer = await call("/v1/studies/suggest", { json }).catch((error) => ({
     study: settled,
     reasons: [],
@@ -14,15 +14,23 @@ export async function suggest(dataset, settled = {}) {
   return { ...answer, settled };
 }
 
+export function reasonList(reasons) {
+  const item = ({ field, table, detail, needs_review }) => {
+    const title = field === "tables" ? table : field;
+    const text = field === "tables" ? detail.slice(`${table}: `.length) : detail;
+    return el("li", {}, el("strong", {}, `${title}${needs_review ? " (review)" : ""}: `), text);
+  };
+  return el("ul", { class: "reasons" }, reasons.map(item));
+}
+
+/** Those about a linked table are shown with it. */
 export function reasonsNode({ reasons = [], refusal }) {
   if (refusal) return el("p", { class: "warning" }, `No study is suggested. ${refusal}`);
   if (!reasons.length) return el("div", { class: "messages" });
-  const item = ({ field, detail, needs_review }) =>
-    el("li", {}, el("strong", {}, needs_review ? `${field} (review): ` : `${field}: `), detail);
   const node = more(
     "Why these roles are suggested",
     hint("They come from names, labels and dates. You know the trial, so check them."),
-    el("ul", { class: "reasons" }, reasons.map(item)),
+    reasonList(reasons.filter(({ field }) => field !== "tables")),
   );
   node.open = true;
   return node;

@@ -1,7 +1,20 @@
-// The first step: a file, an earlier upload, or simulated data.
+// The first step: files, an earlier upload, or simulated data.
 
 import { call, everyItem, request, wholeBody } from "./api.js";
-import { button, card, el, Feedback, field, fields, form, hint, more, row, select } from "./dom.js";
+import {
+  abridged,
+  button,
+  card,
+  el,
+  Feedback,
+  field,
+  fields,
+  form,
+  hint,
+  more,
+  row,
+  select,
+} from "./dom.js";
 
 const EXAMPLES = [
   ["weak-overlap", "An observational study"],
@@ -9,6 +22,7 @@ const EXAMPLES = [
   ["pre-anm", "A dose and its response"],
   ["longitudinal", "Repeated visits"],
   ["survival-1", "Time to an event"],
+  ["linked-trial", "A trial in four tables"],
 ];
 const OPTIONS = {
   sheet: "Sheet",
@@ -22,7 +36,7 @@ const OPTIONS = {
   same_people_as: "Same people as dataset",
 };
 
-/** `show(dataset, study)` is called with nothing when the last dataset no longer applies. */
+/** `show(datasets, study)` is called with nothing when the last datasets no longer apply. */
 export function uploadCard(show) {
   const feedback = new Feedback();
   const inputs = Object.keys(OPTIONS).map((name) =>
@@ -35,17 +49,11 @@ export function uploadCard(show) {
       el("button", {}, "Read it again"),
     ),
   );
-  let file = null;
+  let files = [];
 
-  async function send(body, query, study) {
-    show();
-    const dataset = await call(`/v1/datasets?${new URLSearchParams(query)}`, { body });
-    await show(dataset, study);
-    return `Read ${dataset.name}.`;
-  }
+  const send = (body, query) => call(`/v1/datasets?${new URLSearchParams(query)}`, { body });
 
-  async function read() {
-    if (!file) throw new Error("Choose a file first.");
+  async function readOne(file) {
     await file
       .slice(0, 1)
       .arrayBuffer()
@@ -55,16 +63,31 @@ export function uploadCard(show) {
         );
       });
     const given = inputs.filter(({ value }) => value).map(({ name, value }) => [name, value]);
+    feedback.say(`Reading ${file.name}…`);
     return send(file, [["name", file.name.slice(0, 255)], ...given]).catch((error) => {
       options.open ||= error.errors?.some(({ loc }) => loc[0] === "query");
-      throw error;
+      throw files.length > 1 ? new Error(`${file.name}: ${error.message}`) : error;
     });
   }
 
-  function take(chosen) {
-    if (!chosen) return;
-    feedback.during(`Reading ${chosen.name}…`, () => {
-      file = chosen;
+  async function shown(datasets, study) {
+    await show(datasets, study);
+    return `Read ${abridged(datasets.map(({ name }) => name))}.`;
+  }
+
+  async function read() {
+    if (!files.length) throw new Error("Choose a file first.");
+    show();
+    const datasets = [];
+    for (const file of files) datasets.push(await readOne(file));
+    return shown(datasets);
+  }
+
+  function take(list) {
+    const chosen = [...list];
+    if (!chosen.length) return;
+    feedback.during("Reading…", () => {
+      files = chosen;
       for (const input of inputs) input.value = "";
       return read();
     });
@@ -74,8 +97,15 @@ export function uploadCard(show) {
   async function simulate() {
     const path = `/v1/benchmarks/${example.value}`;
     const { study } = await call(path);
-    const rows = await wholeBody(await request(`${path}/samples?n=1000&seed=1`), { ending: "\n" });
-    return send(rows, { name: `${example.value}.csv` }, study);
+    const datasets = [];
+    show();
+    for (const table of [study.table, ...Object.keys(study.tables ?? {})]) {
+      const query = table ? `n=300&seed=1&table=${table}` : "n=1000&seed=1";
+      const rows = await wholeBody(await request(`${path}/samples?${query}`), { ending: "\n" });
+      datasets.push(await send(rows, { name: `${table ?? example.value}.csv` }));
+      if (study.tables?.[table]) study.tables[table].dataset = datasets.at(-1).id;
+    }
+    return shown(datasets, study);
   }
 
   async function listEarlier() {
@@ -84,7 +114,7 @@ export function uploadCard(show) {
       datasets.map(({ name, created_at }, k) => [k, `${name} (${created_at.slice(0, 10)})`]),
     );
     const use = button("Use it", () =>
-      feedback.during("Suggesting a study…", () => show(datasets[choice.value])),
+      feedback.during("Suggesting a study…", () => show([datasets[choice.value]])),
     );
     earlier.replaceChildren(
       datasets.length ? row(field("Dataset", choice), use) : hint("There are none."),
@@ -94,7 +124,8 @@ export function uploadCard(show) {
   const picker = el("input", {
     type: "file",
     "aria-label": "Data file",
-    onchange: () => take(picker.files[0]),
+    multiple: true,
+    onchange: () => take(picker.files),
   });
   const example = select(EXAMPLES);
   const earlier = el("div");
@@ -109,7 +140,7 @@ export function uploadCard(show) {
       el(
         "label",
         { class: "drop" },
-        el("strong", {}, "Drop a file here"),
+        el("strong", {}, "Drop a file here, or all the tables of a trial"),
         el("span", { class: "hint" }, "CSV, Excel, Parquet, JSON, SAS, Stata or SPSS"),
         picker,
       ),
@@ -138,6 +169,6 @@ function acceptDrops(node, take) {
     if (!hasFiles(event)) return;
     event.preventDefault();
     node.classList.remove("dragging");
-    if (node.isConnected) take(event.dataTransfer.files[0]);
+    if (node.isConnected) take(event.dataTransfer.files);
   });
 }
