@@ -53,17 +53,19 @@ def chosen_entries(
                 f"{name!r} is not an outcome. {suggestion(name, layout.responses)}",
             )
     timed = bool(layout.event and layout.event.time and layout.event.status in names)
-    moments = None
+    moments: set[float] | None = None
+    of_event: set[float] | None = None
     if request.times is not None:
-        moments = set()
+        moments, of_event = set(), set()
         for position, time in enumerate(request.times):
             with faults.at(where, "times", position):
-                moments.add(_moment(layout, time, timed))
+                for wanted in _scales(layout, time, timed, moments, of_event):
+                    wanted.add(_moment(layout, time, timed, is_visit=wanted is moments))
     entries = [
         entry
         for name in layout.responses
         if name in names
-        for entry in _entries(model, name, moments)
+        for entry in _entries(model, name, moments if name in layout.outcomes else of_event)
     ]
     if moments and not entries and set(names) <= set(layout.responses):
         faults.add(
@@ -74,10 +76,20 @@ def chosen_entries(
     return sorted(entries, key=lambda entry: entry.moment)
 
 
-def _moment(layout: CohortLayout, time: Level, timed: bool) -> float:
+def _scales(
+    layout: CohortLayout, time: Level, timed: bool, of_visits: set[float], of_event: set[float]
+) -> list[set[float]]:
+    """Beside an event with a scale of its own, a label is a visit's and a number the event's."""
+    if not (timed and layout.event and layout.event.starts and layout.by_name[str(layout.visit)].levels):
+        return [of_visits, of_event]
+    return [of_visits if time in (layout.by_name[str(layout.visit)].levels or ()) else of_event]
+
+
+def _moment(layout: CohortLayout, time: Level, timed: bool, *, is_visit: bool) -> float:
     if layout.visit is None and not timed:
         raise RefusalError("This study has one time point for its outcomes. Leave `times` out.")
-    if layout.visit is not None and (visit := layout.by_name[layout.visit]).levels:
+    is_apart = bool(layout.event and layout.event.starts)
+    if layout.visit and (visit := layout.by_name[layout.visit]).levels and (is_visit or not (timed and is_apart)):
         moment = visit.encode_value(time)
     else:
         try:
@@ -104,9 +116,8 @@ def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Itera
     index = layout.responses.index(name)
     if field.role == "status" and layout.event and events and events.grid:
         horizon = layout.event.horizon
-        for time in (
-            {*layout.schedule[layout.first_period + 1 :], horizon} if moments is None else moments
-        ):
+        visits = [] if layout.event.starts else layout.schedule[layout.first_period + 1 :]
+        for time in {*visits, horizon} if moments is None else moments:
             yield Entry(field, time, time, tick=max(0, math.floor(time / events.grid.step + 1e-6)))
         return
     for visit, time in enumerate(layout.schedule):

@@ -128,8 +128,10 @@ def describe_variable(values: Tensor, kind: Kind, *, counts_on_scale: bool = Fal
     return Variable(kind, atoms, scale, held.double() / len(values), float(centre), float(spread))
 
 
-def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variable:
-    """Its own scale in place of ranks, where a linear model does much better there."""
+def on_best_scale(
+    variable: Variable, values: Tensor, context: Tensor, margin: float = _MUCH_BETTER
+) -> Variable:
+    """Its own scale in place of ranks, where a linear model leaves under `margin` as much there."""
     if variable.scale is None or variable.atoms.isfinite().any():
         return variable
     rows = values.isfinite().nonzero()[:, 0][:: 1 + len(values) // _MOST_COMPARED]
@@ -138,7 +140,7 @@ def on_best_scale(variable: Variable, values: Tensor, context: Tensor) -> Variab
     design = design - design.mean(0)
     slopes = torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), design.T @ targets)
     raw, ranked = (targets - design @ slopes).var(0)
-    if raw > _MUCH_BETTER * ranked:
+    if raw > margin * ranked:
         return variable
     scale = linear_scale(values[values.isfinite()])
     # Latents are bounded, so the unit must be wide enough to reach both ends.

@@ -38,6 +38,7 @@ from cohortsmith.rules.columns import Positions
 from cohortsmith.rules.plan import is_whole
 
 _MATCHED_ROWS = 4096
+_BETTER = 0.95  # lags are read on their own scale, so ranks would bend a straight line
 
 
 def fit_others(
@@ -139,7 +140,8 @@ class _Fitter:
         is_later = bool(visits.any())
         if is_later:
             variables = [
-                on_best_scale(v, own, context) for v, own in zip(variables, values.T, strict=True)
+                on_best_scale(v, own, context, _BETTER)
+                for v, own in zip(variables, values.T, strict=True)
             ]
         given = len(layout.treatments) * (early is None)
         treatments = sum(variable.width for variable in seen[:given])

@@ -98,5 +98,7 @@ def returned(
             with faults.at(*table.loc, "others", position):
                 names.place(f"{table.name}.{name}" if len(table.loc) > 2 else name)
     stacked, parameters = table.spec.stacked, {p.parameter for p in own if p.parameter}
+    if stacked and {stacked.value, f"{table.name}.{stacked.value}"} & {*table.spec.others}:
+        parameters = set()
     always = (*table.keys, table.spec.occurs, stacked.value if stacked else None)
     return {*filter(None, always), *(place.column for place in own)}, parameters or None
