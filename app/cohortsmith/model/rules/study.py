@@ -101,7 +101,7 @@ def found_rules(
     searched = [column for name, column in columns.items() if name not in left_out]
     follows = any(each >= Rank.OTHERS for each in rank.values()) or layout.repeated
     arms = [name for name in layout.treatments if follows]
-    found = find_rules(rows, searched, layout.visit, arms)
+    found = find_rules(rows, searched, layout.visit, arms, layout.others(by_visit=False))
     of_design = {name for name in rank if rank[name] in (Rank.KNOWN, Rank.EVENT)}
     rests = ([name for name in rule.columns if name not in of_design] for rule in found)
     return [

@@ -85,7 +85,8 @@ class _Finder:
         for place, result in enumerate(numeric):
             own = table[:, place]
             head = table[np.flatnonzero(own > 0)[:_FIRST_LOOK]]
-            if result.name in self.found or (own < 0).any() or len(head) < _FIRST_LOOK:
+            is_taken = result.name in self.found or split_key(result.name)[1]
+            if is_taken or (own < 0).any() or len(head) < _FIRST_LOOK:
                 continue
             first, second = np.nonzero(np.isclose(head[0] - head[0, :, None], head[0, place]))
             distances = abs(head[:, first] - head[:, second])
@@ -94,8 +95,12 @@ class _Finder:
                 term = call("abs", call("-", *(Name(each.name) for each in chosen[:0:-1])))
                 rows = self.search.matrix(chosen, self.among)
                 rows = rows[~np.isnan(rows).any(1)]
-                if result not in chosen[1:] and (
-                    found := self._rule(chosen, rows, 0, term, loose=False)
+                # With one sign throughout, it is a plain difference.
+                is_signed = np.ptp(np.sign(rows[:, 1] - rows[:, 2])) == 2
+                if (
+                    is_signed
+                    and result not in chosen[1:]
+                    and (found := self._rule(chosen, rows, 0, term, loose=False))
                 ):
                     self.found.setdefault(result.name, found)
 

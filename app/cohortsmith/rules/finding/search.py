@@ -11,6 +11,7 @@ from cohortsmith.rules.finding.bins import find_bins
 from cohortsmith.rules.finding.calendars import find_calendars
 from cohortsmith.rules.finding.evidence import MOST_BROKEN, Search
 from cohortsmith.rules.finding.exclusions import find_exclusions
+from cohortsmith.rules.finding.follow_up import find_follow_up
 from cohortsmith.rules.finding.formulas import find_formulas
 from cohortsmith.rules.finding.lookups import find_lookups, find_twins, is_partial
 from cohortsmith.rules.finding.orders import find_orders
@@ -28,17 +29,22 @@ _MOST_ROWS = 10_000  # whole subjects' rows; more would only show rarer coincide
 
 
 def find_rules(
-    rows: Rows, columns: Sequence[RuleColumn], visit: str | None, arms: Collection[str] = ()
+    rows: Rows,
+    columns: Sequence[RuleColumn],
+    visit: str | None,
+    arms: Collection[str] = (),
+    afterwards: Collection[str] = (),
 ) -> list[Rule]:
     """Those that compute a column come first. One that a few rows break is not `kept`.
 
-    Formulas are sought within each level of the `arms` too.
+    Formulas are sought within each level of the `arms` too. The subjects' columns that are
+    made `afterwards` may be held to the visits that they had.
     """
     chosen = np.random.default_rng(0).random(rows.subjects.max() + 1) < _MOST_ROWS / len(rows)
     part = rows if chosen.all() else rows.keep(chosen[rows.subjects])
     varied = [c for c in columns if not np.isnan(part[c.name]).all()]
     search, rules = Search(part, sorted(varied, key=lambda c: c.rank), visit), []
-    for rule in _candidates(search, arms):
+    for rule in _candidates(search, arms, afterwards):
         if not (breaks := int(broken(rule.test, rows).sum())):
             rules.append(rule)
         elif breaks <= MOST_BROKEN * len(rows):
@@ -49,7 +55,9 @@ def find_rules(
     return rules
 
 
-def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
+def _candidates(
+    search: Search, arms: Collection[str], afterwards: Collection[str]
+) -> Iterator[Rule]:
     twins = list(find_twins(search))
     yield from twins
     whole, search = search, search.without(rule.columns[0] for rule in twins)
@@ -78,6 +86,8 @@ def _candidates(search: Search, arms: Collection[str]) -> Iterator[Rule]:
     have = tied | {frozenset(rule.columns) for rule in orders}
     windows = find_windows(whole, days, list(dict.fromkeys(ends)))
     yield from (rule for rule in windows if frozenset(rule.columns) not in have)
+    if any(column.name == search.visit for column in search.columns):
+        yield from find_follow_up(search, [c for c in search.columns if c.name in afterwards])
     yield from find_trends(search.without(of_the_visit))
     tied |= {frozenset(rule.columns[:2]) for rule in baselines}
     yield from find_exclusions(search, tied, _roots([*bins, *lookups], search))
