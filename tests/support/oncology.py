@@ -1,4 +1,4 @@
-"""An invented cancer trial in five tables, with none of CDISC's names, and fits of it in process."""
+"""An invented cancer trial in five tables, with none of CDISC's names, and fits of it."""
 
 from datetime import date
 

@@ -30,7 +30,7 @@ _PORTALS_READ = (
     "Location",
     "Retry-After",
     "X-Model",
-    "X-Privacy-Scope",
+    "X-Privacy-Delta", "X-Privacy-Epsilon", "X-Privacy-Scope",
     "X-Privacy-Statement",
     "X-Request-Id",
     "X-Seed",

@@ -128,6 +128,34 @@ def misplaced_covariates(layout: CohortLayout) -> dict[str, Notice]:
     return found
 
 
+def misplaced_others(layout: CohortLayout) -> dict[str, Notice]:
+    """Those that a covariate is computed from, and that must also keep an order with one.
+
+    Solved for afterwards, such a column would have no freedom left to keep the order.
+    """
+    found, rules, baseline = {}, layout.rules.enforced, set(layout.covariates)
+    for rule in rules:
+        name, result = rule.target, rule.columns[0]
+        if rule.kind != "formula" or name not in layout.others(by_visit=False) or result == name:
+            continue
+        orders = (
+            set(each.columns) - {name}
+            for each in rules
+            if each.kind == "order" and name in each.columns
+        )
+        if (
+            name
+            and {*rule.columns} - {name} <= baseline
+            and any(rest <= baseline for rest in orders)
+        ):
+            detail = (
+                f"The covariate {result!r} is computed from {name!r}, so that was known before "
+                "treatment too, and is taken as a covariate."
+            )
+            found[name] = Notice(code="input_of_covariate", detail=detail)
+    return found
+
+
 def rule_warnings(layout: CohortLayout) -> Iterator[Notice]:
     for rule in layout.rules.rules:
         if rule.reason == GIVES_AWAY:

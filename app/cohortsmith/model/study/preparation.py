@@ -12,7 +12,12 @@ from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.others.fields import resolve_other
 from cohortsmith.model.rules.columns import facts_of
 from cohortsmith.model.rules.stored import RuleSet
-from cohortsmith.model.rules.study import misplaced_covariates, real_rows, study_rules
+from cohortsmith.model.rules.study import (
+    misplaced_covariates,
+    misplaced_others,
+    real_rows,
+    study_rules,
+)
 from cohortsmith.model.study.attributes import with_attributes
 from cohortsmith.model.study.clusters import check_clusters, cluster_warnings, suspected_clusters
 from cohortsmith.model.study.crossover import crossover_warnings, find_crossovers
@@ -74,11 +79,24 @@ def prepare_study(
     options = study.rules.model_copy(update={"find": study.rules.find and finds_rules})
     layout.rules = study_rules(options, layout, prepared.panel, known, warnings)
     if misplaced := misplaced_covariates(layout):
-        again = prepare_study(
-            _as_others(study, misplaced), training, columns, load, settings, joined=joined
-        )
-        return replace(again, warnings=[*misplaced.values(), *again.warnings])
-    return prepared
+        study = _as_others(study, misplaced)
+    elif misplaced := misplaced_others(layout):
+        study = _as_covariates(study, misplaced)
+    else:
+        return prepared
+    again = prepare_study(study, training, columns, load, settings, joined=joined)
+    return replace(again, warnings=[*misplaced.values(), *again.warnings])
+
+
+def _as_covariates(study: Study, names: Collection[str]) -> Study:
+    update = {
+        "covariates": [*study.covariates, *names],
+        "baseline": None if study.baseline is None else [*study.baseline, *names],
+        "others": study.others
+        if study.others == "all"
+        else [n for n in study.others if n not in names],
+    }
+    return study.model_copy(update=update)
 
 
 def _as_others(study: Study, names: Collection[str]) -> Study:
