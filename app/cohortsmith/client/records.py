@@ -149,6 +149,7 @@ class Rule(Record):
     kept: bool
     reason: str | None = None
     expression: str | None = None
+    table: str | None = None
 
 
 class Version(Record):

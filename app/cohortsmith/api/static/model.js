@@ -62,6 +62,7 @@ function armsOf({ treatments, reference }, margins) {
   return new Map(known.map((name) => [name, levels(name)]));
 }
 
+const isJoined = ({ tables, stacked }) => Object.keys(tables ?? {}).length > 0 || Boolean(stacked);
 const hasOutcome = ({ outcomes, event }) => outcomes.length > 0 || Boolean(event);
 
 /** With no margins to list the arms, a cohort shows them. */
@@ -108,7 +109,7 @@ export function modelPage(wanted, signal) {
       waiting[0],
       rulesCard(version),
       reportCard({ ...version, ref }, signal),
-      privateCovariatesCard({ ...version, ref }),
+      !isJoined(version.study) && privateCovariatesCard({ ...version, ref }),
     );
     const using = stack(waiting[1], downloadCard({ ...version, ref }, described), waiting[2]);
     page.append(el("div", { class: "split" }, reading, using));

@@ -34,17 +34,19 @@ export class RuleFields {
 }
 
 /** None for a version that has no rules. */
-export function rulesCard({ rules = [] }) {
+export function rulesCard({ rules = [], study }) {
   if (!rules.length) return null;
-  const cells = ({ kind, text, declared, kept, reason }) => [
+  const isLinked = Object.keys(study.tables ?? {}).length > 0;
+  const cells = ({ table, kind, text, declared, kept, reason }) => [
     text,
+    ...(isLinked ? [table ?? ""] : []),
     declared ? `${kind}, declared` : kind,
     kept ? "yes" : ["no", reason && hint(reason)],
   ];
   const node = card(
     "Rules",
     hint("Each rule that is kept holds in every row of this version's cohorts."),
-    table(["Rule", "Kind", "Kept"], rules.map(cells)),
+    table(["Rule", ...(isLinked ? ["Table"] : []), "Kind", "Kept"], rules.map(cells)),
   );
   node.classList.add("rules");
   return node;

@@ -16,9 +16,11 @@ export async function suggest(datasets, settled = {}) {
 
 export function reasonList(reasons) {
   const item = ({ field, table, detail, needs_review }) => {
-    const title = field === "tables" ? table : field;
-    const text = field === "tables" ? detail.slice(`${table}: `.length) : detail;
-    return el("li", {}, el("strong", {}, `${title}${needs_review ? " (review)" : ""}: `), text);
+    if (field === "tables") {
+      const text = detail.slice(`${table}: `.length);
+      return el("li", {}, needs_review && el("strong", {}, "Review: "), text);
+    }
+    return el("li", {}, el("strong", {}, `${field}${needs_review ? " (review)" : ""}: `), detail);
   };
   return el("ul", { class: "reasons" }, reasons.map(item));
 }

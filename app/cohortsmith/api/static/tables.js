@@ -99,7 +99,8 @@ export class TableFields {
         const name = nameOf(dataset);
         const own = reasons.filter(({ field, table }) => field === "tables" && table === name);
         return new LinkedTable(name, dataset, study.tables?.[name] ?? {}, own);
-      });
+      })
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
     const isOwn = (name) => main.columns.some((column) => column.name === name);
     const elsewhere = (names = []) =>
       el("textarea", { rows: 2, spellcheck: "false" }, names.filter((n) => !isOwn(n)).join("\n"));
@@ -119,11 +120,16 @@ export class TableFields {
         "div",
         { class: "stack" },
         fields(field("Subject table", choice)),
-        this.tables.map(({ node, dataset }) => [node, warnings(dataset.warnings)]),
+        this.tables.map(({ node }) => node),
+        warnings(
+          this.tables.flatMap(({ name, dataset }) =>
+            dataset.warnings.map(({ detail }) => ({ detail: `${name}: ${detail}` })),
+          ),
+        ),
       );
     this.roles = el(
       "fieldset",
-      { class: "stack" },
+      { class: "stack elsewhere" },
       el("legend", {}, "Roles among parameters and linked tables"),
       hint(
         "Name a parameter by its code, and another column of its rows as CODE.COLUMN. ",
@@ -170,7 +176,9 @@ export class TableFields {
 
   /** What a new suggestion must keep: `own`, and whatever the user changed here. */
   settled(own) {
-    const changed = this.tables.filter(({ name, changed }) => changed || this.wasSettled.tables?.[name]);
+    const changed = this.tables.filter(
+      (table) => table.changed || Object.hasOwn(this.wasSettled.tables ?? {}, table.name),
+    );
     const whole = this.study(own, changed);
     const kept = (key, ...inputs) =>
       own[key] ||
