@@ -65,6 +65,7 @@ def faster_pulse(rows):
     return rows.assign(result=rows.result + 8 * (rows.minutes == 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "spoil", "score"),
     [

@@ -38,6 +38,7 @@ def test_the_benchmarks_own_study_is_found_in_any_order(api, trial):
     assert "'days_to_rescue'" in endpoint.detail
 
 
+@pytest.mark.slow
 def test_names_that_say_nothing(trial):
     rng, tables, names = np.random.default_rng(0), {}, {}
     for k, table in enumerate(trial.values()):
@@ -56,6 +57,7 @@ def test_names_that_say_nothing(trial):
     assert answer.study["outcomes"] == ["SYMPTOMS"]
 
 
+@pytest.mark.slow
 def test_rows_without_a_visit_and_repeated_assessments_are_left_out(trial):
     visits = trial["assessments"].assign(**{"use it": "yes"})
     extra = visits.head(9).assign(week=np.nan), visits.tail(30).assign(**{"use it": "no"})
@@ -63,12 +65,38 @@ def test_rows_without_a_visit_and_repeated_assessments_are_left_out(trial):
     assert kind(answer, "visits") == STACKED | {"where": "not missing(week) and `use it` == 'yes'"}
 
 
+@pytest.mark.slow
 def test_unscheduled_visits_are_left_out(trial):
     extra = trial["assessments"].head(20).assign(week=99, visit_name="Unscheduled")
     answer = with_visits(trial, pd.concat([trial["assessments"], extra]))
     assert kind(answer, "visits") == STACKED | {"where": "not week in [99]"}
 
 
+@pytest.mark.slow
+def test_labels_of_visits_are_ordered_by_their_dates(trial):
+    order = ["Entry", "Interim", "Closing", "Aftercare"]
+    visits = trial["assessments"].drop(columns=["visit_name", "study_day"])
+    visits["visit"] = visits.pop("week").map(dict(zip([0, 4, 8, 12], order, strict=True)))
+    answer = with_visits(trial, visits.sort_values("visit"))
+    assert answer.study["levels"] == {"visits.visit": order}
+
+
+def test_a_treatment_for_each_eye_is_not_stacked(trial):
+    eyes = trial["subjects"][["patient_id"]].merge(pd.DataFrame({"eye": ["L", "R"]}), "cross")
+    eyes = eyes.assign(arm=np.resize([0, 1, 1, 0], len(eyes)), value=np.arange(len(eyes)) % 7 / 2)
+    with pytest.raises(InvalidError, match="evidently their visit"):
+        suggested_for({"eyes": eyes})
+
+
+@pytest.mark.slow
+def test_faults_in_the_keys_are_named_and_not_worked_round(trial):
+    twice = {name: pd.concat([table, table.head(1)]) for name, table in trial.items()}
+    for name in ("subjects", "assessments", "rescue"):
+        with pytest.raises(InvalidError, match=rf"table '{name}': 2 rows share their 'patient_id'"):
+            suggested_for(trial | {name: twice[name]})
+
+
+@pytest.mark.slow
 def test_a_column_for_each_measure_is_a_visit_table(trial):
     rows = trial["assessments"].query("minutes.isna()")
     wide = rows.pivot(index=["patient_id", "week"], columns="measure", values="result")
@@ -79,12 +107,14 @@ def test_a_column_for_each_measure_is_a_visit_table(trial):
     )
 
 
+@pytest.mark.slow
 def test_events_on_study_days_are_no_visits(trial):
     events = trial["adverse_events"][["patient_id", "event_number", "onset_day", "severity"]]
     answer = with_visits(trial, events.rename(columns={"onset_day": "day"}))
     assert kind(answer, "visits") == {"occurs": "day"}
 
 
+@pytest.mark.slow
 def test_an_event_is_the_endpoint_before_a_safety_measure(trial):
     times = trial["rescue"].rename(columns={"days_to_rescue": "AVAL", "censored": "CNSR"})
     tables = {
@@ -98,6 +128,7 @@ def test_an_event_is_the_endpoint_before_a_safety_measure(trial):
     assert "outcomes" not in study
 
 
+@pytest.mark.slow
 def test_covariates_come_from_any_subject_table_but_do_not_repeat_the_outcome(trial):
     subjects, visits = trial["subjects"], trial["assessments"]
     first = visits.query("measure == 'SYMPTOMS' and week == 0").result.to_numpy()
@@ -113,6 +144,7 @@ def test_covariates_come_from_any_subject_table_but_do_not_repeat_the_outcome(tr
     )
 
 
+@pytest.mark.slow
 def test_settled_fields_and_tables_are_kept(trial):
     events = {"dataset": "adverse_events", "occurs": "onset_day", "others": ["term"]}
     settled = {"treatments": ["subjects.dose_mg"], "outcomes": ["PAIN"]}

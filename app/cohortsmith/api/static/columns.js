@@ -172,7 +172,8 @@ export class Columns {
     if (!by.length && value === undefined) return undefined;
     if (!by.length || value === undefined)
       throw new Error("Stacked rows need a parameter and its value. Give a column each role.");
-    return { by: [...new Set([...this.byOrder.filter((name) => by.includes(name)), ...by])], value };
+    const kept = this.byOrder.filter((name) => by.includes(name));
+    return { by: [...new Set([...kept, ...by])], value };
   }
 
   /** The study's roles and types. */

@@ -150,6 +150,7 @@ function studyCards(datasets, suggestion, suggestAgain, kept = {}) {
       where: where.value.trim() || undefined,
       visits: visits.value.trim() ? typedList(visits.value) : undefined,
       treatment_starts: starts.value.trim() || undefined,
+      levels: isPrivate.checked ? undefined : preset.levels,
       rules: rules.study(),
     };
     const study = isJoined() ? linked.study(own) : own;

@@ -11,6 +11,7 @@ from cohortsmith.spec.suggestions import Reason
 from cohortsmith.tables.columns import Column
 
 _LISTS = ("treatments", "outcomes", "covariates", "modifiers", "baseline", "early_treatments")
+_JOINED = ("types", "levels", "tables")  # what is suggested for them joins what is settled
 
 
 @dataclass
@@ -25,9 +26,8 @@ class Draft:
 
     @property
     def study(self) -> dict[str, Any]:
-        types = self.chosen.get("types", {}) | self.settled.get("types", {})
-        tables = self.chosen.get("tables", {}) | self.settled.get("tables", {})
-        joined = {key: value for key, value in (("types", types), ("tables", tables)) if value}
+        both = {key: self.chosen.get(key, {}) | self.settled.get(key, {}) for key in _JOINED}
+        joined = {key: value for key, value in both.items() if value}
         return self.chosen | self.settled | joined
 
     def named(self) -> set[str]:

@@ -5,7 +5,8 @@ from itertools import chain
 
 import polars as pl
 
-from cohortsmith.errors import InvalidError, listing
+from cohortsmith.errors import InvalidError, RefusalError, listing
+from cohortsmith.model.study.schedule import visit_field
 from cohortsmith.model.suggesting.draft import Draft
 from cohortsmith.model.suggesting.keys import (
     find_onset,
@@ -29,6 +30,7 @@ from cohortsmith.tables.columns import sorted_levels
 
 # Of rows. So few repeated keys are slips, which the fit's check names. More are another kind.
 _MOST_SLIPS = 0.1
+_MOST_RETYPED = 0.02  # of rows: with more that differ, some subjects truly have two
 _FEWEST_PICKED = 0.7  # of rows: the rest of a course is no repeated assessment
 _UNSCHEDULED = r"(?i)\b(unsch|unplanned)"
 
@@ -36,7 +38,7 @@ _UNSCHEDULED = r"(?i)\b(unsch|unplanned)"
 def suggest_kind(draft: Draft) -> None:
     """For the fit's own dataset, whose rows cannot be occurrences."""
     subject = draft.study.get("subject")
-    if subject is None or not draft.repeats():
+    if subject is None or _has_one_row(draft):
         return
     subjects, rows = draft.count_values(subject), draft.rows[subject].count()
     if not _suggest_keys(draft, is_linked=False) and "visit" not in draft.settled:
@@ -51,7 +53,7 @@ def suggest_linked_kind(draft: Draft, table: str) -> None:
     rows, is_listing = draft.rows, lists_occurrences(draft)
     if not is_listing:
         keep_analysis_rows(draft)
-    if not draft.repeats():
+    if _has_one_row(draft):
         draft.explain("tables", [], "It has at most one row for each subject.")
         return
     if not is_listing and _suggest_keys(draft, is_linked=True):
@@ -73,6 +75,15 @@ def suggest_linked_kind(draft: Draft, table: str) -> None:
     draft.explain("tables", [name], detail, needs_review=not is_evident or bool(tried))
 
 
+def _has_one_row(draft: Draft) -> bool:
+    """For each subject, but for rows that were entered twice, which the fit's check names."""
+    if (repeats := draft.repeats()) > _MOST_SLIPS * draft.rows.height:
+        return False
+    copies = draft.rows.height - draft.rows.n_unique() if repeats else 0
+    is_slip = repeats - copies <= _MOST_RETYPED * draft.rows.height
+    return not repeats or (is_slip and not lists_occurrences(draft))
+
+
 def _suggest_keys(draft: Draft, *, is_linked: bool) -> bool:
     """Whether a visit and parameters tell its rows apart. Of several visits, one that does wins."""
     visits = [] if "visit" in draft.settled else possible_visits(draft, is_linked=is_linked)
@@ -87,7 +98,34 @@ def _suggest_keys(draft: Draft, *, is_linked: bool) -> bool:
             break
     _, is_unfit, best = min(tried, key=lambda each: each[:2])
     draft.rows, draft.chosen, draft.reasons = best.rows, best.chosen, best.reasons
+    if not is_unfit and "visit" in draft.chosen:
+        _order_labels(draft, draft.chosen["visit"])
     return not is_unfit
+
+
+def _order_labels(draft: Draft, visit: str) -> None:
+    """Where the labels of visits do not say their order, their dates or their rows may."""
+    try:
+        visit_field(draft.columns[visit], draft.rows[visit], None)
+    except RefusalError:
+        dates = [c.name for c in draft.free() if draft.rows[c.name].dtype.is_temporal()]
+        date = next(filter(draft.changes, dates), None)
+        times = (
+            draft.rows[date].dt.epoch("d") if date else pl.int_range(draft.rows.height, eager=True)
+        )
+        rows = pl.DataFrame({"id": draft.rows[draft.study["subject"]], "visit": draft.rows[visit]})
+        since = pl.col("time") - pl.col("time").min().over("id")
+        usual = (
+            rows.with_columns(time=times)
+            .with_columns(since)
+            .group_by("visit")
+            .agg(pl.median("time"))
+        )
+        order = usual.sort("time", "visit", nulls_last=True)["visit"].drop_nulls().to_list()
+        source = repr(date) if date else "the order of the rows"
+        draft.chosen["levels"] = {visit: order}
+        detail = f"By {source}, the visits in {visit!r} come in the order {listing(order, 30)}."
+        draft.explain("levels", [visit], detail, needs_review=True)
 
 
 def _try_keys(draft: Draft, found: tuple[str, str] | None) -> float:
@@ -97,14 +135,17 @@ def _try_keys(draft: Draft, found: tuple[str, str] | None) -> float:
         draft.choose("visit", name, [name], f"Subjects have several rows, and {name!r} {why}.")
         _keep_scheduled(draft, name)
     visit = draft.study.get("visit")
-    by = [] if "stacked" in draft.settled else find_parameters(draft, visit)
+    # A treatment that differs between the rows of a visit, as between eyes, is no parameter's.
+    at_visit, treatments = [visit] if visit else [], draft.study.get("treatments", [])
+    differs = draft.repeats(*at_visit, *treatments) < draft.repeats(*at_visit)
+    by = [] if "stacked" in draft.settled or differs else find_parameters(draft, visit)
     if by and (value := find_value(draft, by, visit)):
         detail = (
             f"Each row is one of {draft.rows[by].n_unique():,} parameters, told apart by "
             f"{listing(by)}, and {value!r} is its value. They all come back."
         )
         draft.choose("stacked", {"by": by, "value": value}, [*by, value], detail)
-    keys = [*([visit] if visit else []), *(draft.study.get("stacked") or {}).get("by", [])]
+    keys = [*at_visit, *(draft.study.get("stacked") or {}).get("by", [])]
     if keys and draft.repeats(*keys):
         _keep_flagged(draft, keys)
     if visit and draft.repeats(*keys):

@@ -76,6 +76,9 @@ class Trial:
         for reason in (reason for reason in main.reasons if reason.table is None):
             reason.columns = [*map(full, reason.columns)]
         for table, draft in self.linked.items():
+            for visit, order in draft.chosen.pop("levels", {}).items():
+                if visit not in settled.get("levels", {}):
+                    chosen.setdefault("levels", {})[f"{table}.{visit}"] = order
             if table not in settled.get("tables", {}):
                 own = {"dataset": self.datasets[table]} | draft.study
                 if own["subject"] == main.study["subject"]:

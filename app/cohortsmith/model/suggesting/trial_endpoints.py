@@ -46,6 +46,7 @@ class Endpoint:
     rows: pl.DataFrame
     values: list[str]
     items: int = 0
+    has_rivals: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +81,8 @@ def suggest_trial_endpoint(main: Draft, tables: Mapping[str, Draft]) -> list[pl.
     rivals = [each for each in rest if each.evidence < Evidence.GUESS]
     if others := [full_name(tables, each.table, each.names[0]) for each in rivals]:
         detail += f" For another endpoint, such as {listing(others)}, settle `outcomes` or `event`."
-    is_open = best.evidence >= Evidence.GUESS or (bool(rivals) and best.evidence > Evidence.PRIMARY)
+    is_contested = (best.has_rivals or bool(rivals)) and best.evidence > Evidence.PRIMARY
+    is_open = is_contested or best.evidence >= Evidence.GUESS
     main.explain(key, names.values(), detail, needs_review=is_open)
     return _start_with(main, tables[best.table], best.table, best.rows, best.values)
 
@@ -154,7 +156,7 @@ def _among_parameters(table: str, draft: Draft) -> Iterator[Endpoint]:
         )
         choice = {"event": event | {"status": f"{each.name}.{event['status']}", "time": each.name}}
         evidence = Evidence.PRIMARY if primary else Evidence.EVENT
-        yield Endpoint(evidence, table, choice, detail, each.rows, [])
+        yield Endpoint(evidence, table, choice, detail, each.rows, [], has_rivals=True)
         return
 
     def outcome(evidence: Evidence, each: Parameter, why: str) -> Endpoint:
