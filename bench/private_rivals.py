@@ -1,4 +1,4 @@
-"""Private fits at one time point beside SmartNoise's AIM and MST, on the same rows and domain."""
+"""Private fits at one time point beside SmartNoise's AIM and MST, on the same rows."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,18 +12,20 @@ from bench.private_studies import DELTA, Case
 from bench.service import print_table
 from cohortsmith.model.field import Numbers
 
-RUNS, QUICK_RUNS, NEEDS_BASELINES = 3, 0, True
+RUNS, QUICK_RUNS, NEEDS_BASELINES = 2, 0, True
 _EPSILONS = (1, 4)
 _STUDIES = {"`weak-overlap`": private_studies.weak_overlap, "ACTG 175": private_studies.actg}
-_BINS = 32
+_BINS = 16
 
 
 def _edges(case: Case, name: str) -> Numbers:
-    return np.linspace(case.domain[name]["min"], case.domain[name]["max"], _BINS + 1)
+    """Over the real range, for free. Loose declared bounds would leave most bins to the noise."""
+    values = case.rows[name].to_numpy()
+    return np.linspace(values.min(), values.max(), _BINS + 1)
 
 
 def by_smartnoise(case: Case, method: str, epsilon: float, run: int) -> pl.DataFrame:
-    """Numbers go in as equal bins of their declared range, and come out uniform within a bin."""
+    """Numbers go in as equal bins, and come out uniform within a bin."""
     cells, sizes, made = {}, {}, {}
     for column in case.rows:
         if levels := case.domain[column.name].get("levels"):

@@ -1,12 +1,18 @@
 """SmartNoise's AIM and MST, with their default settings, on columns that are already in cells."""
 
+from functools import partialmethod
+
 import pandas as pd
+from mbi import MarkovRandomField
 from snsynth import Synthesizer
 from snsynth.transform import LabelTransformer, TableTransformer
 
 from bench.baselines.answering import answer_for
 
 Cells = dict[str, list[int]]
+
+# By default mbi 1.1 rounds counts in row order, which correlates columns that are independent.
+MarkovRandomField.synthetic_data = partialmethod(MarkovRandomField.synthetic_data, method="sample")
 
 
 class SmartNoise:

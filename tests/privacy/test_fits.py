@@ -11,12 +11,14 @@ from lifelines import KaplanMeierFitter
 
 from tests.support import courses, studies
 from tests.support.deriving import derive, scenario_rows
+from tests.support.files import warned
 from tests.support.private import (
     CLINIC,
     CLINIC_DOMAIN,
     GENERATORS,
     WARD_DOMAIN,
     between,
+    codes,
     design,
     levels,
 )
@@ -57,8 +59,11 @@ def test_a_confounded_effect_is_recovered_at_epsilon_1(api, generator):
     assert rows.groupby("x").y.mean().diff()[1] > 2.6
     # Twice the RMSE that is promised, since the noise cannot be seeded.
     assert effect["estimate"] == pytest.approx(2, abs=0.3)
-    assert effect["interval"] is None
-    assert [warning["code"] for warning in answer["warnings"]] == ["private_estimate"]
+    low, high = effect["interval"]
+    assert 0.03 < effect["estimate"] - low == pytest.approx(high - effect["estimate"])
+    assert high - low < 0.4
+    assert codes(answer) == ["private_estimate", "no_budget"]
+    assert "no inference about the source" in answer["warnings"][0]["detail"]
 
 
 def test_every_kind_of_column_is_lifelike_and_as_declared(api, private_clinic):
@@ -177,8 +182,41 @@ def test_one_seed_gives_other_noise_but_a_version_gives_the_same_rows(api):
     )
     assert api.rows(first).equals(api.rows(first))
     assert not api.rows(first).equals(api.rows(second))
-    warnings = body(api.get(f"/v1/models/{first}"))["warnings"]
-    assert [warning["code"] for warning in warnings] == ["privacy_noise_large"]
+    assert codes(body(api.get(f"/v1/models/{first}"))) == ["privacy_noise_large", "no_budget"]
+
+
+def test_what_is_fixed_stays_fixed_and_the_rest_is_warned_of(api):
+    case = design("visits")
+    rows = case.rows.assign(sex=np.where(case.rows.id % 2, "F", "M"), site=case.rows.id % 3)
+    study = case.study | {"covariates": ["z", "sex", "site"], "baseline": ["sex"]}
+    domain = case.domain | {"sex": levels("F", "M"), "site": levels(0, 1, 2)}
+    domain["z"] = domain["z"] | {"varies": True}
+    ref = api.fit(rows, "private-fixed", study, privacy=privacy(domain, 5))
+    assert (api.rows(ref).groupby("id").sex.nunique() == 1).all()
+    version = body(api.get(f"/v1/models/{ref}"))
+    assert "In samples, 'site', 'x' may change" in warned(version)["columns_vary"]
+    assert version["privacy"]["unit"] == "subject"
+    assert "for each subject" in version["privacy"]["statement"]
+    answer = body(api.get(f"/v1/models/{ref}/effects"))
+    assert {effect["interval"] for effect in answer["effects"]} == {None}
+    assert "through the course of 'z', 'site', 'x'" in warned(answer)["private_estimate"]
+
+
+def test_rows_without_a_subject_are_said_to_be_protected_one_by_one(api):
+    rows = simple_rows(6).assign(patient_id=[0] * 20 + [*range(1, 181)])
+    dataset = api.upload(rows)
+    body(api.put(f"/v1/datasets/{dataset['id']}/budget", json={"epsilon": 10_000, "delta": 1e-6}))
+    asked = privacy(SIMPLE_DOMAIN, 10_000)
+    ref = api.finish(api.start_fit(dataset, "private-rows", SIMPLE, privacy=asked))
+    assert codes(body(api.get(f"/v1/models/{ref}"))) == ["epsilon_large"]
+    headers = api.get(f"/v1/models/{ref}/samples?n=1").headers
+    assert (headers["x-privacy-epsilon"], headers["x-privacy-delta"]) == ("10000", "1e-06")
+    assert "private for each row" in headers["x-privacy-statement"]
+    assert "no inference about the source" in headers["x-privacy-statement"]
+    report = body(api.get(f"/v1/models/{ref}/report"))
+    (score,) = [score for score in report["scores"] if score["name"] == "repeated_id"]
+    assert (score["verdict"], score["real"]) == ("flagged", 20)
+    assert "patient_id" in api.get(f"/v1/models/{ref}/report?format=html").text
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""With the same noisy answers, one more subject may change nothing that is released."""
+"""With the same noisy answers, one more subject in the file may change nothing that is released."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ import torch
 from cohortsmith.model.storage.archive import pack
 from cohortsmith.privacy import gradients, tables
 from cohortsmith.privacy.mechanisms import Budget
+from tests.privacy.hostile import FORMATS, LEAK_IF_TYPED, hostile_pairs, known_pair
 from tests.privacy.recording import Recording, Replaying
 from tests.support.private import ALL_PAIRS, SOME_PAIRS, design
 
@@ -40,8 +41,12 @@ def with_awkward_subject(case, kind):
 
 
 def audit(name, generator, recording, stored, kind):
+    return replay(with_awkward_subject(design(name), kind), generator, recording, stored)
+
+
+def replay(neighbour, generator, recording, stored):
     replaying = Replaying(recording)
-    again = pack(with_awkward_subject(design(name), kind).fit(generator, replaying))
+    again = pack(neighbour.fit(generator, replaying))
     shares = []
     for before, after in zip(recording.calls, replaying.calls, strict=True):
         norm = 2 if before.kind == "gaussian" else torch.inf
@@ -57,6 +62,25 @@ def test_one_more_subject_stays_within_every_sensitivity(recorded, name, generat
     shares = audit(name, generator, *recorded(name, generator), kind)
     # Unreadable cells count as missing, which most mechanisms pass over.
     assert np.mean(np.array(shares) > 0) > (0.25 if kind == "extreme" else 0), "it was not read"
+
+
+def replay_pair(without, neighbour):
+    recording = Recording()
+    replay(neighbour, "neural", recording, pack(without.fit("neural", recording)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("format", FORMATS)
+def test_a_hostile_subject_stays_within_every_sensitivity_in_every_format(format):
+    replay_pair(*next(hostile_pairs(format, range(100, 120))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LEAK_IF_TYPED)
+def test_the_audit_catches_cells_that_are_typed_by_their_column(name):
+    replay_pair(*(pair := known_pair(name, 300)))
+    with pytest.raises(AssertionError, match=r"the rows chose|its sensitivity|the release differs"):
+        replay_pair(*(replace(each, as_typed=True) for each in pair))
 
 
 def leaky_audit(name, generator):

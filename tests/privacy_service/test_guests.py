@@ -4,6 +4,7 @@ import pytest
 
 from cohortsmith.api.policy import RULES
 from cohortsmith.spec.privacy import STATEMENTS
+from tests.privacy.hostile import PAIRS, known_pair
 from tests.privacy_service.support import DOMAIN, ask_fit, fresh_rows, privacy
 from tests.support import studies
 from tests.support.deriving import derive
@@ -50,10 +51,16 @@ def ask(api, ref, release, **headers):
 
 def test_every_release_says_what_it_protects(shared):
     for ref, scope in SCOPES.items():
+        stated = body(shared.api.get(f"/v1/models/{ref}"))["privacy"]
+        # The study names no subject.
+        assert stated["statement"].startswith(STATEMENTS[scope].replace("each subject", "each row"))
+        assert ("each row" in stated["statement"]) == (scope != "none")
         for release in [*RELEASES, "GET archive"]:
             headers = ask(shared.api, ref, release, origin=PORTAL).raise_for_status().headers
             assert headers["x-privacy-scope"] == scope
-            assert headers["x-privacy-statement"] == STATEMENTS[scope]
+            assert headers["x-privacy-statement"] == stated["statement"]
+            assert headers.get("x-privacy-epsilon") == (None if scope == "none" else "1")
+            assert "X-Privacy-Epsilon" in headers["access-control-expose-headers"]
             assert "X-Privacy-Statement" in headers["access-control-expose-headers"]
     simulated = shared.guest.get("/v1/benchmarks/rct/samples?n=1")
     assert simulated.headers["x-privacy-statement"] == STATEMENTS["none"]
@@ -105,3 +112,48 @@ def test_no_route_shows_a_guest_anything_of_the_source(shared, name):
     assert answered == 10
     lineage = body(shared.api.get("/v1/models/respecified"))["lineage"]
     assert shared.api.job({"id": lineage["job"]})["request"]["parent"] == "secret@1"
+
+
+def test_a_draft_is_hidden_from_guests_until_it_is_published(shared):
+    api, guest = shared.api, shared.guest
+    first = api.finish(
+        api.start_fit(shared.dataset, "tried", studies.TINY, privacy=privacy(), draft=True)
+    )
+    child = derive(api, first, "tried", assignment={"strength": 0})
+    archive = api.get(f"/v1/models/{first}/archive").content
+    body(api.post("/v1/models/tried/versions?draft=true", content=archive), 201)
+    body(api.put("/v1/models/tried/aliases/best", json={"version": 1}))
+    assert [v["draft"] for v in body(api.get("/v1/models/tried/versions"))["items"]] == [True] * 3
+    assert "tried" not in guest.get("/v1/models").text
+    for ref in ("tried", first, child, "tried@3", "tried@best"):
+        for release in [*RELEASES, "GET versions"]:
+            problem(ask(guest, ref, release), 404)
+    problem(guest.post(f"/v1/models/{first}/publish"), 403)
+
+    for _ in range(2):
+        assert body(api.post("/v1/models/tried@best/publish"))["draft"] is False
+    assert body(api.get("/v1/audit?action=publish"))["items"][0]["target"] == first
+    assert ask(guest, "tried", "GET samples").headers["x-model"] == first
+    problem(guest.get(f"/v1/models/{child}"), 404)
+    problem(api.post("/v1/models/tried@9/publish"), 404)
+    body(api.post("/v1/models/secret/publish"))
+    problem(guest.get("/v1/models/secret"), 404)
+
+
+@pytest.mark.parametrize("name", list(PAIRS)[:3])
+def test_a_guest_cannot_tell_from_a_column_whether_one_subject_took_part(shared, name):
+    """Typed by their columns, these pairs differed by over 0.5 in a share, or 8 in a mean."""
+    versions, cohorts = [], []
+    for case in known_pair(name, 3000):
+        dataset = shared.api.upload(case.content, **case.options)
+        ref = shared.api.finish(
+            shared.api.start_fit(dataset, "pair", case.study, privacy=case.privacy())
+        )
+        versions.append(body(shared.guest.get(f"/v1/models/{ref}"))["privacy"])
+        cohorts.append(shared.guest.rows(ref, n=20_000).z)
+    assert versions[0] == versions[1]
+    if "levels" in case.domain["z"]:
+        shares = [cohort.value_counts(normalize=True) for cohort in cohorts]
+        assert shares[0].sub(shares[1], fill_value=0).abs().max() < 0.1
+    else:
+        assert [cohort.median() for cohort in cohorts] == pytest.approx([1.2, 1.2], abs=0.1)

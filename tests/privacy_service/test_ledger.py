@@ -1,5 +1,6 @@
 """The budget, on SQLite and on PostgreSQL. No worker runs unless a test starts one."""
 
+import gzip
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ from sqlalchemy import text
 from tests.faults.test_backup import run_documented
 from tests.privacy_service.support import DELTA, ask_fit, budget, fresh_rows, set_budget
 from tests.support import studies
+from tests.support.files import warned
 from tests.support.in_process import InProcess
 from tests.support.operating import events, process_of, registry_of, versions_of, worker_for
 from tests.support.server import Server, body, cohortsmith, problem
@@ -142,6 +144,62 @@ def test_the_ledger_outlives_cancellation_and_deletion(api):
     assert (charge["dataset"], charge["state"]) == (first["id"], "cancelled")
     problem(ask_fit(api, again), 409)
     body(ask_fit(api, api.upload(fresh_rows())), 202)
+
+
+def spent_upload(api):
+    """With an id, and a budget that is used up."""
+    rows = fresh_rows(200).drop(columns="unused").rename_axis("id").reset_index()
+    dataset = api.upload(rows)
+    set_budget(api, dataset, 1)
+    body(ask_fit(api, dataset), 202)
+    return rows, dataset
+
+
+def test_a_table_saved_again_has_the_same_ledger_even_after_a_deletion(api):
+    rows, first = spent_upload(api)
+    cancel(api, {"id": budget(api, first)["charges"][0]["job"]})
+    assert api.delete(f"/v1/datasets/{first['id']}").status_code == 204
+    saves = [
+        gzip.compress(rows.to_csv(index=False).encode()),
+        rows.sort_values("y"),
+        rows.to_csv(index=False, lineterminator="\r\n"),
+        rows[rows.columns[::-1]].to_parquet(),
+        rows.assign(more=1),
+    ]
+    for content in saves:
+        again = api.upload(content)
+        assert "same_table" in warned(again)
+        assert problem(ask_fit(api, again, 8), 409)["code"] == "budget_exceeded"
+    assert len(budget(api, again)["shared_with"]) == len(saves) - 1
+    set_budget(api, again, 9)
+    assert budget(api, api.upload(rows))["epsilon"] == 9
+
+
+def test_an_overlap_is_warned_of_and_same_people_as_joins_the_ledgers(api):
+    rows, first = spent_upload(api)
+    later = api.upload(rows[20:].assign(more=1))
+    assert first["id"] in warned(later)["overlaps_dataset"]
+    assert budget(api, later)["charges"] == []
+    assert warned(api.upload(studies.tiny(200, seed=77).rename_axis("id").reset_index())) == {}
+    set_budget(api, later, 5)
+    body(ask_fit(api, later, 2), 202)
+
+    joined = api.upload(rows[20:].assign(more=1), same_people_as=first["id"])
+    assert warned(joined) == {}
+    for dataset in (first, later, joined):
+        ledger = budget(api, dataset)
+        assert (ledger["epsilon"], [c["epsilon"] for c in ledger["charges"]]) == (1, [2, 1])
+        problem(ask_fit(api, dataset, 0.01), 409)
+    for unknown in ("ds_0", "a\x00b"):
+        refused = api.post("/v1/datasets", content="a,b\n1,2\n", params={"same_people_as": unknown})
+        assert problem(refused, 404)["code"] == "dataset_not_found"
+
+
+def test_saves_that_arrive_together_have_one_ledger(api):
+    rows = fresh_rows()
+    orders = iter(range(4))
+    uploads = at_once(4, lambda: api.upload(rows.sample(frac=1, random_state=next(orders))))
+    assert [len(budget(api, each)["shared_with"]) for each in uploads] == [3] * 4
 
 
 def test_a_budget_below_what_is_spent_stops_releases_and_says_so(api, dataset):

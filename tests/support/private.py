@@ -1,31 +1,35 @@
 """A study of each design with its domain, and private fits made as a worker makes them."""
 
 import io
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import cycle, product
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import torch
 
 from cohortsmith.frengression import runtime
 from cohortsmith.model.fitting import fit_model
-from cohortsmith.model.private.declaration import declare_study
+from cohortsmith.model.private.deriving import declare_past
 from cohortsmith.model.private.fitting import fit_private_model
+from cohortsmith.model.private.source import declare_fit
 from cohortsmith.model.sampling.cohort import Cohort
 from cohortsmith.model.study.preparation import prepare_study
 from cohortsmith.privacy.mechanisms import Mechanisms
+from cohortsmith.registry.recognition import columns_of
 from cohortsmith.settings import Settings
 from cohortsmith.spec.privacy import PrivacyRequest
 from cohortsmith.spec.queries import SampleRequest
-from cohortsmith.spec.study import Study, Training
-from cohortsmith.tables.cells import type_columns
+from cohortsmith.spec.study import FitRequest, Study, Training
 from cohortsmith.tables.columns import describe_table
-from cohortsmith.tables.options import ReadOptions, Source, Table
+from cohortsmith.tables.limits import Limits
+from cohortsmith.tables.options import ReadOptions
+from cohortsmith.tables.reading import read_table
+from cohortsmith.tables.written import Reading, WrittenTable, written_cells
 from tests.support import courses, studies
+from tests.support.files import written
 
 runtime.configure(threads=1)
 GENERATORS = ["tree", "star", "neural"]
@@ -69,41 +73,70 @@ WARD_DOMAIN = {
 
 @dataclass(frozen=True)
 class Design:
-    """`response` is the column in which a subject's outcome shows, and `extreme` a rare value."""
+    """`response` is the column in which a subject's outcome shows, and `extreme` a rare value.
 
-    rows: pd.DataFrame
+    `rows` may be a file's bytes. `as_typed` reads them as an ordinary fit does, which leaks.
+    """
+
+    rows: pd.DataFrame | bytes
     study: dict
     domain: dict
     response: str
     extreme: float
     reads_outcomes: bool = True
+    options: dict = field(default_factory=dict)
+    as_typed: bool = False
 
     def privacy(self, generator="neural", epsilon=1.0):
         return {"epsilon": epsilon, "delta": DELTA, "generator": generator, "domain": self.domain}
 
-    def read(self):
-        """Typed from its text, as an upload is."""
-        text = io.BytesIO(self.rows.to_csv(index=False).encode())
-        table = Table(pl.read_csv(text, infer_schema=False), Source(format="csv"))
-        type_columns(table, ReadOptions())
-        return describe_table(table, 100), table.frame.select
+    @property
+    def content(self):
+        return self.rows if isinstance(self.rows, bytes) else self.rows.to_csv(index=False).encode()
+
+    def declared(self, generator="neural", epsilon=1.0):
+        """From the file's bytes, as an upload reads them."""
+        privacy = PrivacyRequest(**self.privacy(generator, epsilon))
+        table, study = uploaded(self.content, self.options, self.as_typed), Study(**self.study)
+        if not self.reads_outcomes:
+            return declare_past(study, privacy, table, Settings()), table
+        request = FitRequest(dataset=table.dataset, model="m", study=study, privacy=privacy)
+        return declare_fit(request, table, Settings()), table
 
     def fit(self, generator, mechanisms=None, epsilon=1.0):
-        privacy, (columns, load) = PrivacyRequest(**self.privacy(generator, epsilon)), self.read()
-        declaration = declare_study(
-            Study(**self.study),
-            Training(),
-            privacy,
-            columns,
-            Settings(),
-            reads_outcomes=self.reads_outcomes,
-        )
+        declaration, table = self.declared(generator, epsilon)
         mechanisms = mechanisms or Mechanisms(epsilon, DELTA)
-        return fit_private_model(declaration, load, mechanisms, seed=0, report=ignore)
+        return fit_private_model(declaration, table.load, mechanisms, seed=0, report=ignore)
 
     def fit_ordinarily(self):
-        prepared = prepare_study(Study(**self.study), Training(), *self.read(), Settings())
+        table = uploaded(self.content, self.options, as_typed=True)
+        prepared = prepare_study(
+            Study(**self.study), Training(), table.columns, table.load, Settings()
+        )
         return fit_model(prepared, Training(), seed=0, device=torch.device("cpu"), report=ignore)[0]
+
+
+def uploaded(content, options, as_typed=False):
+    options, limits = ReadOptions(**options), Limits.model_validate(Settings())
+    table = read_table(io.BytesIO(content), options, limits)
+    cells, reading = written_cells(table, options), Reading.of(table, options)
+    if as_typed:
+        cells, reading = table.frame, Reading()
+    stored = columns_of(written(cells.write_parquet))
+    return WrittenTable(
+        "ds", table.source, describe_table(table, 100), table.warnings, reading, stored
+    )
+
+
+class SeededMechanisms(Mechanisms):
+    """Noise of the same scale from a seed, for tests of statistics and not of privacy."""
+
+    def __init__(self, epsilon, seed):
+        super().__init__(epsilon, DELTA)
+        self._random = np.random.default_rng(seed)
+
+    def gaussian(self, sums, sensitivity, scale):
+        return sums + torch.from_numpy(self._random.normal(0, scale, sums.shape).round()).long()
 
 
 def codes(answer):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from cohortsmith.analysis.integration import Integrator, Results, Wanted
+from cohortsmith.analysis.private import knows_its_error, private_estimate
 from cohortsmith.analysis.support import weak_support
 from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.model.field import CohortField
@@ -139,7 +140,7 @@ def wanted_by(entries: list[Entry], request: AnalysisRequest) -> Wanted:
 def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterator[Notice]:
     model = integrator.model
     if not model.has_intervals:
-        yield from _privacy_cautions(model)
+        yield from _privacy_cautions(integrator)
         return
     if plain := integrator.eligibility.covariates_named:
         detail = (
@@ -188,15 +189,12 @@ def _few_at_risk_early(integrator: Integrator) -> Iterator[Notice]:
         yield Notice(code="few_at_risk", detail=detail)
 
 
-def _privacy_cautions(model: FittedModel) -> Iterator[Notice]:
+def _privacy_cautions(integrator: Integrator) -> Iterator[Notice]:
+    model = integrator.model
     if guarantee_of(model).scope == "covariates_only":
         yield Notice(code="outcomes_not_private", detail=STATEMENTS["covariates_only"])
     elif model.privacy and model.has_fitted_outcomes:
-        detail = (
-            "These figures are true of the samples. As estimates for the real population they "
-            "carry privacy noise and rest on a simple model, so they have no intervals."
-        )
-        yield Notice(code="private_estimate", detail=detail)
+        yield private_estimate(model, integrator.no_interval_because)
 
 
 def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
@@ -204,7 +202,8 @@ def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
     model, changes = integrator.model, integrator.model.changes
     if (
         model.has_intervals
-        or model.privacy
+        or knows_its_error(model)
+        or (model.privacy and not knows_its_error(model.as_fitted))
         or changes.replaces_covariates
         or name in changes.margin
         or (changes.margin and name in model.layout.rules.changed)

@@ -15,6 +15,7 @@ from cohortsmith.analysis.common import (
     wanted_by,
 )
 from cohortsmith.analysis.integration import Integrator, Results
+from cohortsmith.analysis.private import NO_QUANTILE_INTERVAL
 from cohortsmith.analysis.risk import hazard_ratio
 from cohortsmith.analysis.statistics import Statistic
 from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate
@@ -73,6 +74,9 @@ def describe_effects(
                 if quantile is not None and entry.key and interval:
                     stepped = treated.outcomes[entry.key].levels is not None
                     interval = None if stepped or interval[0] == interval[1] else interval
+                    if model.privacy:
+                        interval = None
+                        warnings.append(NO_QUANTILE_INTERVAL)
                 effects.append(
                     Effect(
                         outcome=entry.field.name,

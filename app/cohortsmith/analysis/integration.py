@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cohortsmith.analysis.private import knows_its_error, why_no_interval, why_none_here
 from cohortsmith.analysis.risk import Risk
 from cohortsmith.analysis.statistics import PotentialOutcome
 from cohortsmith.frengression.data.variable import features
@@ -66,6 +67,9 @@ class Integrator:
     ) -> None:
         self.model, self.eligibility, self.wanted = model, eligibility, wanted
         self.share = eligibility.share(where)
+        self.no_interval_because = why_no_interval(model) or why_none_here(eligibility, regimes)
+        is_honest = knows_its_error(model) and not self.no_interval_because
+        self.has_intervals = model.has_intervals or is_honest
         # Calibration makes eta standard normal given the modifiers, so h need not be consulted.
         self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
         simulator, self._ticks = model.simulator, self._cut_time()
@@ -144,7 +148,7 @@ class Integrator:
             key: _joined([tally.outcomes[key] for tally in tallies]) for key in self.wanted.outcomes
         }
         risk = self._risk(tallies) if self.wanted.ticks else None
-        if self.model.has_intervals and self.model.fitted.sampling_error and not outside:
+        if self.has_intervals and self.model.fitted.sampling_error and not outside:
             some = self.some_subjects(SUBJECTS)
             errors = margin_errors(simulator.model, some, regime.policy, self._ticks)
             for key, outcome in outcomes.items():

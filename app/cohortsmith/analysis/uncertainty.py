@@ -58,7 +58,7 @@ def estimate(
     replicates = np.nan_to_num(replicates - weights @ [statistic.value for statistic in statistics])
     error, back = float(replicates.std(ddof=1)) / REPLICATES**0.5, transform.back
     interval = None
-    if integrator.model.has_intervals and integrator.model.identified and not extrapolated:
+    if integrator.has_intervals and integrator.model.identified and not extrapolated:
         reach = _reach(weights, statistics, level, integrator)
         if math.isfinite(reach):
             interval = float(back(centre - reach)), float(back(centre + reach))

@@ -48,7 +48,7 @@ def fit_chain(
     (inputs, targets), roles = _encode(chain, rows), [COVARIATE] * (width - context)
     guide = _encode(chain, surrogate)[0] if real else inputs
     problem = Problem(inputs, rows.subjects, guide, surrogate.roles + roles, targets)
-    readout = train_privately(problem, real[1]) if real else train_openly(problem)
+    readout = train_privately(problem, real[1])[0] if real else train_openly(problem)
     # A lone output is the logit of the second of two states.
     places = [
         (unit, output if len(target.outputs) > 1 else 1)

@@ -15,6 +15,7 @@ from cohortsmith.privacy.basis import Basis, Readout, Role, bases
 from cohortsmith.privacy.gradients import Gradients
 from cohortsmith.privacy.mechanisms import Budget
 from cohortsmith.privacy.scores import Output, Target
+from cohortsmith.privacy.uncertainty import Descent
 
 _SETTLING, _AVERAGED = 14, 24  # few, since each spends budget
 _SETTLING_WEIGHT = 0.5  # early steps are not averaged, so they may be noisier
@@ -60,7 +61,7 @@ class Allowance:
     most_rows: int
 
 
-def train_privately(problem: Problem, allowance: Allowance) -> Readout:
+def train_privately(problem: Problem, allowance: Allowance) -> tuple[Readout, Descent]:
     counting, descending, refitting = allowance.budget.split(_SHARES)
     rows = counting.noisy_count(len(problem.inputs), allowance.most_rows)
     each = min(max(1.0, rows / allowance.subjects), allowance.most_rows)
@@ -83,14 +84,24 @@ def train_privately(problem: Problem, allowance: Allowance) -> Readout:
         total = gradients.noisy_sum(scores * weights, clip, steps[step])
         return total / basis.emphasis[:, None] / rows
 
-    readout = _descend(problem, basis, features, gradient, noise_in(basis))
-    return _refit_intercepts(readout, problem, rows, each, refitting)
+    noise = noise_in(basis)
+    found = _descend(problem, basis, features, gradient, noise)
+    readout, noise_left = _refit_intercepts(
+        Readout(basis.terms, basis.whitening @ found), problem, rows, each, refitting, noise[0]
+    )
+    units = problem.each(lambda target, part: target.units(part), found[0])
+    priors = torch.outer(basis.priors, problem.known("reach"))
+    shrinkage = (noise * units / priors).square()
+    noise = torch.cat([noise_left[None], noise[1:]]) * units
+    return readout, Descent(
+        basis, rows, usual, units, noise, shrinkage, priors.maximum(found.abs())
+    )
 
 
 def _refit_intercepts(
-    readout: Readout, problem: Problem, rows: float, rows_each: float, budget: Budget
-) -> Readout:
-    """Fits the intercepts again, with all else at rest.
+    readout: Readout, problem: Problem, rows: float, rows_each: float, budget: Budget, noise: Tensor
+) -> tuple[Readout, Tensor]:
+    """Fits the intercepts again, with all else at rest, and says what is left of their `noise`.
 
     The steps' intercepts allowed for the noise in their outputs. Their average has less, so its
     hazards would be too low and its spreads too wide.
@@ -107,8 +118,10 @@ def _refit_intercepts(
         # Ever shorter steps average the noise, and the noisier they are the less they are trusted.
         doubt = (part.spread(clip) / information / _USUAL_SHIFT).square()
         units = problem.each(lambda target, own: target.units(own), weights[0])
-        weights[0] += units * move / (1 + step + doubt)
-    return replace(readout, weights=weights)
+        rate = 1 / (1 + step + doubt)
+        weights[0] += units * move * rate
+        noise = ((1 - rate) * noise).hypot(rate * part.spread(clip) / information)
+    return replace(readout, weights=weights), noise
 
 
 def train_openly(problem: Problem) -> Readout:
@@ -120,9 +133,10 @@ def train_openly(problem: Problem) -> Readout:
 
     basis = _richest_affordable(problem, noise_in)
     features = basis(problem.inputs)
-    return _descend(
+    found = _descend(
         problem, basis, features, lambda scores, _: features.T @ scores / rows, noise_in(basis)
     )
+    return Readout(basis.terms, basis.whitening @ found)
 
 
 def _richest_affordable(problem: Problem, noise_in: Callable[[Basis], Tensor]) -> Basis:
@@ -164,8 +178,8 @@ def _descend(
     features: Tensor,
     gradient: Callable[[Tensor, int], Tensor],
     noise: Tensor,
-) -> Readout:
-    """Each weight is shrunk by as much as its `noise` outweighs its prior."""
+) -> Tensor:
+    """The features' weights. Each is shrunk by as much as its `noise` outweighs its prior."""
     trained = _trained(problem, basis)
     curvatures = problem.known("curvature")
     priors = torch.outer(basis.priors, problem.known("reach"))
@@ -191,4 +205,4 @@ def _descend(
         velocity = _MOMENTUM * velocity + rates * move
         weights = weights + velocity
         total += weights * (step >= _SETTLING)
-    return Readout(basis.terms, basis.whitening @ total / _AVERAGED)
+    return total / _AVERAGED

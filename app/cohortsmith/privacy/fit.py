@@ -5,23 +5,33 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from cohortsmith.frengression.data.plan import VISIT_STEPS, Step
 from cohortsmith.frengression.data.training_data import StepRows, TrainingData, rows_by_step
-from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.data.variable import Variable, features
+from cohortsmith.frengression.debiasing.sampling_error import Part, terms_of
 from cohortsmith.frengression.model import Frengression, Stage
 from cohortsmith.frengression.past.chain import Chain
 from cohortsmith.frengression.past.fit import match_baseline, match_first_visit
 from cohortsmith.frengression.past.links import lay_out
+from cohortsmith.privacy.bootstrap import histogram_errors
 from cohortsmith.privacy.chains import ChainRows, fit_chain
 from cohortsmith.privacy.descent import Allowance
 from cohortsmith.privacy.domains import PublicDomains
 from cohortsmith.privacy.hazards import fit_events, unread_events
-from cohortsmith.privacy.marginals import Marginals, measure_marginals, missing_flag, visits_of
+from cohortsmith.privacy.marginals import (
+    Marginals,
+    Place,
+    measure_marginals,
+    missing_flag,
+    visits_of,
+)
 from cohortsmith.privacy.mechanisms import Budget
 from cohortsmith.privacy.outcomes import fit_outcomes
 from cohortsmith.privacy.surrogate import draw_surrogate, redrawn
 from cohortsmith.privacy.tables import Tabulation
+from cohortsmith.privacy.uncertainty import baseline_covariances, private_error
 
 # Percent of the budget. Most goes where errors reach the effect: g, then f and h.
 _SHARES = {"count": 0.5, "marginals": 22, "past": 38, "recording": 5, "responses": 35}
@@ -65,7 +75,7 @@ def fit_privately(
     )
 
     report("covariates", 0.15)
-    work = _Work(data, marginals, subjects)
+    work = _Work(data, marginals, subjects, random)
     slots: list[Slot] = [(None, 0), *work.slots(_OF_G)]
     if generator == "neural":
         chains = work.fit_chains(slots, surrogate, budgets["past"])
@@ -87,9 +97,11 @@ def fit_privately(
 
 
 class _Work:
-    def __init__(self, data: TrainingData, marginals: Marginals, subjects: float) -> None:
+    def __init__(
+        self, data: TrainingData, marginals: Marginals, subjects: float, random: torch.Generator
+    ) -> None:
         self._data, self._marginals, self._subjects = data, marginals, subjects
-        self._design = marginals.design(data)
+        self._design, self._random = marginals.design(data), random
         self._real = rows_by_step(self._design, data)
         self._stages = range(len(marginals.attendance))
 
@@ -141,25 +153,46 @@ class _Work:
         data, seen, stages = self._data, rows_by_step(self._design, surrogate), list(model.stages)
         weights = [(1 + 2 * stage) * data.plan.outcomes**0.5 for stage in self._stages]
         *parts, for_events = budget.split([*weights, max(1, *weights) * bool(data.follow_up)])
+        errors, events, counts = dict[Part, Tensor](), None, None
         for stage in self._stages if data.plan.outcomes else ():
-            outcomes, factor = fit_outcomes(
-                list(self._marginals.of("outcomes", stage).values()),
+            variables, guide = self._marginals.of("outcomes", stage), seen["outcomes", stage].inputs
+            shapes = (self._histogram_errors("outcomes", k, stage) for k in variables)
+            outcomes, factor, found = fit_outcomes(
+                list(variables.values()),
                 self._real["outcomes", stage],
                 data.outcomes,
-                seen["outcomes", stage].inputs,
+                guide,
+                terms_of(self._design, guide),
+                # A column's last feature is its standardised value.
+                [float(each[:, -1:].square().mean().sqrt().nan_to_num()) for each in shapes],
                 self._allowance(parts[stage], stage),
             )
             stages[stage] = replace(stages[stage], outcomes=outcomes, noise_factor=factor)
-        if data.follow_up is None:
-            return replace(model, stages=tuple(stages))
-        events = fit_events(
-            data.follow_up,
-            quiet,
-            self._real["events", 0],
-            seen["events", 0].inputs,
-            Allowance(for_events, self._subjects, data.plan.periods),
+            errors |= {("outcomes", stage, k): each for k, each in enumerate(found)}
+        if data.follow_up:
+            guide = seen["events", 0].inputs
+            events, found, counts = fit_events(
+                data.follow_up,
+                quiet,
+                self._real["events", 0],
+                guide,
+                terms_of(self._design, guide),
+                Allowance(for_events, self._subjects, data.plan.periods),
+            )
+            errors |= {("events", 0, cause): each for cause, each in enumerate(found)}
+        moved = [
+            self._histogram_errors("baseline", k, 0) for k in range(len(self._design.baseline))
+        ]
+        baseline = baseline_covariances(
+            features(self._design.baseline, surrogate.baseline),
+            [each.T @ each / len(each) for each in moved],
+            self._subjects,
         )
-        return replace(model, stages=tuple(stages), events=events)
+        error = private_error(errors, self._subjects, counts, baseline)
+        return replace(model, stages=tuple(stages), events=events, sampling_error=error)
+
+    def _histogram_errors(self, *place: *Place) -> Tensor:
+        return histogram_errors(self._marginals, place, self._subjects, self._random)
 
     def _allowance(self, budget: Budget, stage: int) -> Allowance:
         return Allowance(budget, self._subjects, len(visits_of(stage, self._data)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.scale import interpolate
@@ -16,6 +17,7 @@ from cohortsmith.privacy.effect_inputs import EffectInputs, repeated
 from cohortsmith.privacy.histograms import SIGNIFICANT, shares_of
 from cohortsmith.privacy.mechanisms import Budget
 from cohortsmith.privacy.scores import LogHazard
+from cohortsmith.privacy.uncertainty import effective_counts, weight_errors
 
 _TABLE_SHARE = 0.15  # one table needs less than a descent
 _OTHER_HAZARDS = 0.15  # each, against 1 for the event, whose effect is what is reported
@@ -52,8 +54,14 @@ class _LifeTable:
 
 
 def fit_events(
-    data: FollowUp, quiet: float, rows: StepRows, surrogate: Inputs, allowance: Allowance
-) -> Events:
+    data: FollowUp,
+    quiet: float,
+    rows: StepRows,
+    surrogate: Inputs,
+    terms: Tensor,
+    allowance: Allowance,
+) -> tuple[Events, list[Tensor], Tensor]:
+    """With each cause's errors in `terms`, and the events up to each point of the mesh."""
     counting, training = allowance.budget.split([_TABLE_SHARE, 1 - _TABLE_SHARE])
     table, layout = _life_table(data, quiet, allowance.subjects, counting), EffectInputs(surrogate)
     mesh = even_mesh(torch.cat([table.knots, data.bounds]))
@@ -65,6 +73,7 @@ def fit_events(
     parts = training.split([1.0, *[_OTHER_HAZARDS] * (len(kinds) - 1)])
     inputs, guide, hazards = layout.flatten(rows.inputs), layout.flatten(surrogate), list[Hazard]()
     periods = torch.searchsorted(table.knots[1:], data.bounds[:-1].contiguous(), right=True)
+    errors = []
     for (happened, counts), part in zip(kinds, parts, strict=True):
         baseline = interpolate(mesh, table.knots, table.baseline(counts), right=True).clamp(min=0)
         events = max(float(counts.sum()), table.noise, 1.0)
@@ -74,7 +83,8 @@ def fit_events(
             *_exposure(data, rows, happened, mesh, baseline), rate, risk, guide.shape[1]
         )
         problem = Problem(inputs, rows.subjects, guide, layout.roles, [target])
-        readout = train_privately(problem, replace(allowance, budget=part))
+        readout, descent = train_privately(problem, replace(allowance, budget=part))
+        errors.append(weight_errors(descent, 0, target, readout, guide, terms))
         hazards.append(
             _hazard(baseline, readout, layout, MEMBERS if len(hazards) < data.causes else 1)
         )
@@ -83,7 +93,9 @@ def fit_events(
         for counts in (table.ended.sum(0), table.stayed)
     )
     reasons = torch.cat([early.expand(len(data.bounds) - 1, -1), late[None]])
-    return Events.of(data, mesh, hazards, reasons)
+    seen = pad(effective_counts(table.ended[:, 0], table.noise).cumsum(0), (1, 0))
+    seen = interpolate(mesh, table.knots, seen, right=True).clamp(min=0)
+    return Events.of(data, mesh, hazards, reasons), errors[: data.causes], seen
 
 
 def unread_events(data: FollowUp, surrogate: Inputs) -> Events:

@@ -19,6 +19,8 @@ SIGNIFICANT = 2.5
 _ROUNDS = (1, 1, 2)  # shares of the budget; the last round sets the scale
 _EVEN_BINS = 16  # the first round only has to find the data
 _MOST_BINS = 24  # a smooth scale gains little from more
+_EARLIER_WEIGHT = 0.25  # of the second round beside the last: a little under its share of both
+_COARSENESS = 0.003  # the usual error of a share that is read between two edges
 _LEAST_SHARE = 1e-4  # no declared level may be impossible
 
 
@@ -83,10 +85,10 @@ def _measure_numbers(
     if not counts.any():
         counts = _with_limits(edges, domain).diff()
     scale = _scale(edges, counts.cumsum(0)[:-1] / counts.sum(), noise / total, domain)
-    for part in later:
+    for number, part in enumerate(later):
         noise = part.spread(most_each)
         reach = -float(normal.quantile(torch.tensor(min(0.3, max(3 * noise / total, 0.002)))))
-        bins = int(min(_MOST_BINS, max(3, total / (5 * noise))))
+        bins = _bins(total / noise)
         edges = _edges(scale.decode(torch.linspace(-reach, reach, bins - 1)), domain)
         measured = counted(edges, part)
         counts = measured[: len(edges) + 1]
@@ -94,9 +96,21 @@ def _measure_numbers(
         # Each round is believed as far as it stands above its noise.
         expected = normal.cdf(scale.encode(edges - domain.grid.step / 2)[1])
         trust = 1 / (1 + (10 * noise / total) ** 2)
+        if number:
+            # The round before still counts, as long as noise outweighs its coarseness.
+            doubt = (noise / total) ** 2 * bins / 4
+            trust = min(trust, 1 - _EARLIER_WEIGHT * doubt / (doubt + _COARSENESS**2))
         below = torch.lerp(expected, counts.cumsum(0)[:-1] / total, trust)
         scale = _scale(edges, below, noise / total, domain)
     return scale, _missing_share(measured, noise) if domain.nullable else 0.0
+
+
+def _bins(signal: float) -> int:
+    """For so many subjects to a standard deviation of the noise.
+
+    Each bin adds its noise to every quantile, and a smooth scale needs few, so they grow slowly.
+    """
+    return int(min(_MOST_BINS, max(3, min(signal / 5, 1.5 * signal**0.4))))
 
 
 def _edges(points: Tensor, domain: PublicDomain) -> Tensor:

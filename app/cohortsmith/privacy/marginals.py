@@ -26,10 +26,11 @@ _ALWAYS_ATTENDS = Variable("nominal", ATTENDED * _ALL, None, _ALL, 0.0, 1.0)
 
 @dataclass(frozen=True)
 class Marginals:
-    """`attendance` has a variable for each stage."""
+    """`attendance` has a variable for each stage. `asked` has each column's domain and noise."""
 
     columns: dict[Place, Variable]
     attendance: tuple[Variable, ...]
+    asked: dict[Place, tuple[PublicDomain, float]]
 
     def of(self, group: Group, stage: int) -> dict[int, Variable]:
         return {k: v for (g, k, s), v in self.columns.items() if (g, s) == (group, stage)}
@@ -86,22 +87,22 @@ def measure_marginals(data: TrainingData, domains: PublicDomains, budget: Budget
     # Dropout belongs with the outcomes: a model without those has none.
     recorded = len(stages) * (len(stages) > 1 and domains.outcomes is not None)
     weights = [1.0 if domain.codes else 3.0 for domain in places.values()]
-    parts, columns = iter(budget.split([*weights, *[1.0] * recorded])), {}
+    parts, columns, asked = iter(budget.split([*weights, *[1.0] * recorded])), {}, {}
     for (group, index, stage), domain in places.items():
         visits = visits_of(stage, data)
         values = values_of(data, group)[visits, :, index]
         if group != "baseline":
             values = values[data.attendance[visits] == ATTENDED]
-        columns[group, index, stage] = measure_column(
-            values.flatten(), domain, len(visits), next(parts)
-        )
+        part = next(parts)
+        columns[group, index, stage] = measure_column(values.flatten(), domain, len(visits), part)
+        asked[group, index, stage] = domain, part.spread(1)
     attendance = tuple(
         _measure_attendance(data.attendance[visits_of(stage, data)], next(parts))
         if recorded
         else _ALWAYS_ATTENDS
         for stage in stages
     )
-    return Marginals(columns, attendance)
+    return Marginals(columns, attendance, asked)
 
 
 def _places(data: TrainingData, domains: PublicDomains) -> dict[Place, PublicDomain]:

@@ -54,6 +54,16 @@ class Mechanisms:
         self.spent += rho
 
 
+class SimulatedMechanisms(Mechanisms):
+    """Seeded noise of the same scale, to learn what it does. It must never see a real row."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        self.rho, self.spent, self._generator = math.inf, 0.0, generator
+
+    def gaussian(self, sums: Tensor, sensitivity: float, scale: float) -> Tensor:
+        return sums + scale * torch.randn(sums.shape, generator=self._generator)
+
+
 def _vectors() -> Any:
     return domains.vector_domain(domains.atom_domain(T="i64"))
 

@@ -27,6 +27,7 @@ from cohortsmith.privacy.descent import Allowance, Problem, train_privately
 from cohortsmith.privacy.effect_inputs import EffectInputs, repeated
 from cohortsmith.privacy.marginals import complete, missing_share
 from cohortsmith.privacy.scores import Exceedance, Latent
+from cohortsmith.privacy.uncertainty import weight_errors, with_scale_error
 
 _SKEWED = 0.3  # Bowley's skewness, at 1.5 standard deviations
 _COPULA_SHARE = 0.1  # one sum of products needs less than a descent
@@ -38,9 +39,14 @@ def fit_outcomes(
     rows: StepRows,
     values: Tensor,
     surrogate: Inputs,
+    terms: Tensor,
+    scale_errors: Sequence[float],
     allowance: Allowance,
-) -> tuple[tuple[Outcome, ...], Tensor]:
-    """One stage's outcomes, and the factor that correlates their noise."""
+) -> tuple[tuple[Outcome, ...], Tensor, list[Tensor]]:
+    """One stage's outcomes, the factor that correlates their noise, and their errors in `terms`.
+
+    `scale_errors` are those of the means of the `variables`, in standard deviations.
+    """
     layout, responses = EffectInputs(surrogate), [_response(complete(each)) for each in variables]
     targets = [
         _target(response, column, 1 - missing_share(variable), layout)
@@ -49,14 +55,21 @@ def fit_outcomes(
     training, tying = allowance.budget.split([1, _COPULA_SHARE * (len(targets) > 1)])
     inputs = layout.flatten(rows.inputs)
     problem = Problem(inputs, rows.subjects, layout.flatten(surrogate), layout.roles, targets)
-    readout = train_privately(problem, replace(allowance, budget=training))
-    parts = readout.weights.split([len(target.outputs) for target in targets], 1)
-    readouts = [replace(readout, weights=part) for part in parts]
+    readout, descent = train_privately(problem, replace(allowance, budget=training))
+    sizes = [len(target.outputs) for target in targets]
+    readouts = [replace(readout, weights=part) for part in readout.weights.split(sizes, 1)]
+    errors = []
+    for k, (target, response) in enumerate(zip(targets, responses, strict=True)):
+        own = weight_errors(descent, sum(sizes[:k]), target, readouts[k], problem.surrogate, terms)
+        # A straight scale cancels out. Any other takes its shape, and its error, from a histogram.
+        is_shaped = isinstance(target, Latent) and len(response.scale.latents) > 2
+        errors.append(with_scale_error(own, scale_errors[k] * is_shaped, terms))
     outcomes = tuple(_outcome(*pair, layout) for pair in zip(responses, readouts, strict=True))
     if len(targets) == 1:
-        return outcomes, torch.eye(1)
+        return outcomes, torch.eye(1), errors
     residuals = [_residuals(t, own(inputs)) for t, own in zip(targets, readouts, strict=True)]
-    return outcomes, _noise_factor(torch.stack(residuals, 1), replace(allowance, budget=tying))
+    factor = _noise_factor(torch.stack(residuals, 1), replace(allowance, budget=tying))
+    return outcomes, factor, errors
 
 
 def _response(variable: Variable) -> Response:

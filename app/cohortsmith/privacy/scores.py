@@ -3,6 +3,7 @@
 Bounded scores seldom need clipping, which would bias a fit against rare outcomes.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,6 +45,11 @@ class Target(Protocol):
 
     def units(self, intercepts: Tensor) -> Tensor:
         """The present length of a unit of each output."""
+
+
+class ResponseTarget(Target, Protocol):
+    def information(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """[rows] each: the first output's `curvature` and `variance` where it has these values."""
 
 
 class _FixedUnits:
@@ -100,6 +106,10 @@ class Latent:
     def units(self, intercepts: Tensor) -> Tensor:
         return torch.stack([intercepts[1].clamp(-4, 1).exp(), intercepts.new_ones(())])
 
+    def information(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        location, ones = self.outputs[0], torch.ones_like(outputs[:, 0])
+        return location.curvature * ones, location.variance * ones
+
 
 @dataclass(frozen=True)
 class Exceedance(_FixedUnits):
@@ -120,6 +130,10 @@ class Exceedance(_FixedUnits):
     def scores(self, outputs: Tensor) -> Tensor:
         chances = normal.cdf(outputs - self.threshold)
         return (self.above.double()[:, None] - chances) * self.scored[:, None]
+
+    def information(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        chances = normal.cdf(latents := outputs[:, 0] - self.threshold)
+        return normal.density(latents) * self.share, chances * (1 - chances) * self.share
 
 
 @dataclass(frozen=True)
@@ -176,3 +190,10 @@ class LogHazard(_FixedUnits):
     def scores(self, outputs: Tensor) -> Tensor:
         expected = self.ticks * -torch.expm1(-self.each * outputs[:, 0].clamp(max=12).exp())
         return (self.had_event.double() - expected).clamp(min=-4)[:, None]
+
+    def information(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's expected events, which level off, since a subject has at most one."""
+        usual = -math.log1p(-min(self.risk, 0.99))
+        events = -torch.expm1(-usual * outputs[:, 0].clamp(max=12).exp())
+        events = events * self.rate / events.mean().clamp(min=1e-12)
+        return events, events

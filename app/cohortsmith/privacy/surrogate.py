@@ -32,11 +32,11 @@ def draw_surrogate(
         later = marginals.of(group, 1)
         for index, first in marginals.of(group, 0).items():
             latent = torch.randn(count, generator=generator)
-            values[..., index] = _draw(first, latent, generator)
+            values[..., index] = draw_column(first, latent, generator)
             for visit in range(1, visits) if index in later else ():
                 fresh = torch.randn(count, generator=generator)
                 latent = _PERSISTENCE * latent + math.sqrt(1 - _PERSISTENCE**2) * fresh
-                values[visit, :, index] = _draw(later[index], latent, generator)
+                values[visit, :, index] = draw_column(later[index], latent, generator)
         drawn[group] = values
     follow_up = like.follow_up and replace(
         like.follow_up,
@@ -70,7 +70,7 @@ def redrawn(surrogate: TrainingData, model: Frengression, seed: int) -> Training
     )
 
 
-def _draw(variable: Variable, latent: Tensor, generator: torch.Generator) -> Tensor:
+def draw_column(variable: Variable, latent: Tensor, generator: torch.Generator) -> Tensor:
     if variable.scale is not None:
         values = variable.scale.decode(latent)
     else:

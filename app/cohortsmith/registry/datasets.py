@@ -44,6 +44,12 @@ def _show(row: DatasetRow) -> Dataset:
     )
 
 
+def _read_by(job: JobRow) -> list[str | None]:
+    """Its own dataset, and those of a study's linked tables."""
+    tables = job.request.get("study", {}).get("tables") or {}
+    return [job.dataset, *(table.get("dataset") for table in tables.values())]
+
+
 @dataclass(frozen=True)
 class Datasets:
     database: Database
@@ -140,10 +146,9 @@ class Datasets:
         self.recognition.catch_up_with(id)
         with self.database.write() as session:
             row = find(session, DatasetRow, id, lock=True)
-            using = select(JobRow.id).where(
-                JobRow.dataset == id, JobRow.state.in_(["queued", "running"])
-            )
-            if job := session.scalars(using).first():
+            unfinished = select(JobRow).where(JobRow.state.in_(["queued", "running"]))
+            using = (job.id for job in session.scalars(unfinished).all() if id in _read_by(job))
+            if job := next(using, None):
                 raise ConflictError(
                     "dataset_in_use", f"Job {job} needs this dataset. Wait for it, or cancel it."
                 )
