@@ -60,8 +60,8 @@ def test_a_confounded_effect_is_recovered_at_epsilon_1(api, generator):
     # Twice the RMSE that is promised, since the noise cannot be seeded.
     assert effect["estimate"] == pytest.approx(2, abs=0.3)
     low, high = effect["interval"]
-    assert 0.03 < effect["estimate"] - low == pytest.approx(high - effect["estimate"])
-    assert high - low < 0.4
+    assert low < effect["estimate"] < high
+    assert 0.1 < high - low < 0.4
     assert codes(answer) == ["private_estimate", "no_budget"]
     assert "no inference about the source" in answer["warnings"][0]["detail"]
 

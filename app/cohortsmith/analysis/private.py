@@ -17,7 +17,8 @@ _NO_TEST = (
 _WITH_INTERVALS = (
     "These figures are true of the samples. Their intervals are about the real population, and "
     "allow for sampling and for privacy noise. They assume that the declared bounds cut off "
-    f"nothing, and that an effect varies only with `modifiers` and time. {_NO_TEST}"
+    "nothing and, unless treatment was randomised, that covariates confound it in a simple way: "
+    f"a private fit learns few interactions. {_NO_TEST}"
 )
 _OF_RELEASE_0_1 = (
     "These figures are true of the samples. As estimates for the real population they "

@@ -9,8 +9,10 @@ from cohortsmith.privacy.histograms import measure_column
 from cohortsmith.privacy.marginals import Marginals, Place
 from cohortsmith.privacy.mechanisms import Budget, SimulatedMechanisms
 
+# Simulated subjects have a histogram's own smooth shape, so real ones are harder to measure.
+_INFLATION = 1.25
 _ROWS = 2048  # the noise is scaled to this many
-_MOST_REPEATS, _FEWEST_REPEATS, _REPEATS_IN_ALL = 24, 4, 150  # errors of many columns average out
+_MOST_REPEATS, _FEWEST_REPEATS, _REPEATS_IN_ALL = 24, 4, 240  # errors of many columns average out
 
 
 def histogram_errors(
@@ -23,7 +25,7 @@ def histogram_errors(
     values = _evenly(variable)
     found = (measure_column(values, domain, 1, budget) for _ in range(repeats))
     means = torch.stack([variable.features(_evenly(each)).mean(0) for each in found])
-    return (means - variable.features(values).mean(0)).double()
+    return _INFLATION * (means - variable.features(values).mean(0)).double()
 
 
 def _evenly(variable: Variable) -> Tensor:
