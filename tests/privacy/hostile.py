@@ -49,7 +49,7 @@ FORMATS = {
 # Each column's cells, in turn, and its domain.
 COLUMNS = {
     "grade": (["None", "None", "1"], levels("None", "1", "2")),
-    "lab": ([f"1,{k}" for k in range(201, 230)], between(0, 10)),
+    "lab": ([f"1,{k}" for k in range(101, 320, 10)], between(0, 10)),
     "coded": (["-99.0", *(f"{k},5" for k in range(14))], between(-100, 100, nullable=True)),
     "gene": (["AB", "Ab"], levels("AB", "Ab")),
     "region": (["NA", "EU", "EU"], levels("EU", "NA", nullable=True)),

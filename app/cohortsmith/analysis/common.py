@@ -81,7 +81,9 @@ def _scales(
     layout: CohortLayout, time: Level, timed: bool, of_visits: set[float], of_event: set[float]
 ) -> list[set[float]]:
     """Beside an event with a scale of its own, a label is a visit's and a number the event's."""
-    if not (timed and layout.event and layout.event.starts and layout.by_name[str(layout.visit)].levels):
+    if not (
+        timed and layout.event and layout.event.starts and layout.by_name[str(layout.visit)].levels
+    ):
         return [of_visits, of_event]
     return [of_visits if time in (layout.by_name[str(layout.visit)].levels or ()) else of_event]
 
@@ -90,7 +92,11 @@ def _moment(layout: CohortLayout, time: Level, timed: bool, *, is_visit: bool) -
     if layout.visit is None and not timed:
         raise RefusalError("This study has one time point for its outcomes. Leave `times` out.")
     is_apart = bool(layout.event and layout.event.starts)
-    if layout.visit and (visit := layout.by_name[layout.visit]).levels and (is_visit or not (timed and is_apart)):
+    if (
+        layout.visit
+        and (visit := layout.by_name[layout.visit]).levels
+        and (is_visit or not (timed and is_apart))
+    ):
         moment = visit.encode_value(time)
     else:
         try:

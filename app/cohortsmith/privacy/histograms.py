@@ -20,6 +20,8 @@ _ROUNDS = (1, 1, 2)  # shares of the budget; the last round sets the scale
 _EVEN_BINS = 16  # the first round only has to find the data
 _MOST_BINS = 24  # a smooth scale gains little from more
 _EARLIER_WEIGHT = 0.25  # of the second round beside the last: a little under its share of both
+_AGREEING = 5  # in standard deviations of the last round's noise; the second has more
+_PILED = 0.75  # of the values, in one bin
 _COARSENESS = 0.003  # the usual error of a share that is read between two edges
 _LEAST_SHARE = 1e-4  # no declared level may be impossible
 
@@ -88,7 +90,7 @@ def _measure_numbers(
     for number, part in enumerate(later):
         noise = part.spread(most_each)
         reach = -float(normal.quantile(torch.tensor(min(0.3, max(3 * noise / total, 0.002)))))
-        bins = _bins(total / noise)
+        bins = _bins(total / noise, is_piled=bool(counts.max() > _PILED * total))
         edges = _edges(scale.decode(torch.linspace(-reach, reach, bins - 1)), domain)
         measured = counted(edges, part)
         counts = measured[: len(edges) + 1]
@@ -96,21 +98,23 @@ def _measure_numbers(
         # Each round is believed as far as it stands above its noise.
         expected = normal.cdf(scale.encode(edges - domain.grid.step / 2)[1])
         trust = 1 / (1 + (10 * noise / total) ** 2)
-        if number:
-            # The round before still counts, as long as noise outweighs its coarseness.
-            doubt = (noise / total) ** 2 * bins / 4
-            trust = min(trust, 1 - _EARLIER_WEIGHT * doubt / (doubt + _COARSENESS**2))
-        below = torch.lerp(expected, counts.cumsum(0)[:-1] / total, trust)
+        below, doubt = counts.cumsum(0)[:-1] / total, noise / total * math.sqrt(bins) / 2
+        # The round before still counts if the two agree, and noise outweighs its coarseness.
+        if number and (below - expected).abs().max() < _AGREEING * doubt:
+            trust = min(trust, 1 - _EARLIER_WEIGHT / (1 + (_COARSENESS / doubt) ** 2))
+        below = torch.lerp(expected, below, trust)
         scale = _scale(edges, below, noise / total, domain)
     return scale, _missing_share(measured, noise) if domain.nullable else 0.0
 
 
-def _bins(signal: float) -> int:
+def _bins(signal: float, *, is_piled: bool) -> int:
     """For so many subjects to a standard deviation of the noise.
 
-    Each bin adds its noise to every quantile, and a smooth scale needs few, so they grow slowly.
+    Each bin adds its noise to every quantile, and a smooth scale needs few. Values that the last
+    round found piled in one bin need as many as the noise allows, to be told apart.
     """
-    return int(min(_MOST_BINS, max(3, min(signal / 5, 1.5 * signal**0.4))))
+    most = signal / 5
+    return int(min(_MOST_BINS, max(3, most if is_piled else min(most, 1.5 * signal**0.4))))
 
 
 def _edges(points: Tensor, domain: PublicDomain) -> Tensor:

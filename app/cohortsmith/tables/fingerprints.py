@@ -85,8 +85,8 @@ def cell_hashes(series: pl.Series) -> Hashes:
     held = series.drop_nulls().unique()
     text = without_missing(held.str.strip_chars()).str.to_lowercase()
     numbers = read_each(text.replace({"true": "1", "false": "0"}))
-    if text.str.contains(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}").any():
-        numbers = numbers.fill_null(read_each_date(held, None).dt.epoch("s"))
+    if (dated := held.str.extract(r"^([0-9]{4}-[0-9]{2}-[0-9]{2}.*)")).count():
+        numbers = numbers.fill_null(read_each_date(dated, None).dt.epoch("s"))
     hashes = _of_numbers(numbers)
     words = (numbers.is_null() & text.is_not_null()).arg_true()
     hashes[words.to_numpy()] = np.fromiter(map(_of_word, text.gather(words)), np.uint64)
