@@ -12,10 +12,11 @@ from bench.private_studies import DELTA, Case
 from bench.service import print_table
 from cohortsmith.model.field import Numbers
 
-RUNS, QUICK_RUNS, NEEDS_BASELINES = 2, 0, True
+RUNS, QUICK_RUNS, NEEDS_BASELINES = 4, 0, True
 _EPSILONS = (1, 4)
 _STUDIES = {"`weak-overlap`": private_studies.weak_overlap, "ACTG 175": private_studies.actg}
 _BINS = 16
+_RIVALS_COST = 4  # they take minutes, so they have one run for so many of ours
 
 
 def _edges(case: Case, name: str) -> Numbers:
@@ -64,9 +65,9 @@ def _tools() -> Iterator[tuple[str, Callable[[Case, float, int], pl.DataFrame]]]
 def run(runs: int) -> None:
     def rows() -> Iterator[list[object]]:
         for study, make in _STUDIES.items():
-            cases = list(map(make, range(runs)))
             for tool, synthesise in _tools():
-                cells = []
+                count = runs if tool.islower() else -(-runs // _RIVALS_COST)
+                cases, cells = list(map(make, range(count))), []
                 for epsilon in _EPSILONS:
                     found = [_errors(c, synthesise(c, epsilon, k)) for k, c in enumerate(cases)]
                     effects, tables = zip(*found, strict=True)
