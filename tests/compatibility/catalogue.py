@@ -10,6 +10,7 @@ import pandas as pd
 
 from tests.support import courses, ruled, studies
 from tests.support.deriving import derive
+from tests.support.linked import uploaded_trial
 from tests.support.private import between, design, levels
 from tests.support.server import body
 
@@ -85,6 +86,8 @@ def populate(api):
     for name, data, study, asked, rest in (*_ordinary_fits(), *_private_fits()):
         api.fit(data, name, study, **rest)
         questions[name] = asked
+    dataset, study = uploaded_trial(api, 120)
+    api.finish(api.start_fit(dataset, "linked", study, training=studies.BRIEF))
     for name, parent, changes in _derivations(api):
         derive(api, f"{parent}@1", name, **changes)
         # Beside the difference, only the measure that was chosen is of interest.
@@ -101,6 +104,10 @@ def populate(api):
     del paths["event-time-rising"][2:]
     joined = {"n": 6, "seed": 1, "format": "arrow", "offset": JOINED_BLOCK}
     paths["narrow"].append(_path("models/narrow@1/samples", joined))
+    paths["linked"] = ["/v1/models/linked@1", "/v1/models/linked@1/effects"]
+    for table in (study["table"], *study["tables"]):
+        asked = {"n": 6, "seed": 1, "format": "arrow", "table": table, "offset": 1000}
+        paths["linked"].append(_path("models/linked@1/samples", asked))
     for name in REPORTED:
         body(api.get(f"/v1/models/{name}@1/report"))
         paths[name].append(f"/v1/models/{name}@1/report?wait=0")

@@ -9,7 +9,7 @@ import pytest
 from tests.support.linked import trial_files, trial_tables, uploaded_trial
 from tests.support.server import body, problem
 
-ITEMS = 5
+ITEMS = ["PAIN", "FATIGUE", "SLEEP", "STIFF", "MOOD"]
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +31,7 @@ def totals_less_items(assessments):
     scores = assessments[assessments.minutes.isna()].pivot(
         index=["patient_id", "week"], columns="measure", values="result"
     )
-    items = scores.filter(like="ITEM")
-    assert items.shape[1] == ITEMS
-    return (scores.SYMPTOMS - items.sum(axis=1, skipna=False)).dropna()
+    return (scores.SYMPTOMS - scores[ITEMS].sum(axis=1, skipna=False)).dropna()
 
 
 def test_every_table_comes_back_with_the_same_subjects(api, ref):
@@ -90,13 +88,13 @@ def test_a_chosen_effect_is_true_of_the_total_and_its_items(api, ref):
 @pytest.mark.slow
 def test_an_archive_and_a_power_study_take_such_a_version(api, ref):
     archive = api.get(f"/v1/models/{ref}/archive").content
-    copy = body(api.post("/v1/models/import", params={"name": "linked-copy"}, content=archive), 201)
+    copy = body(api.post("/v1/models/linked-copy/versions", content=archive), 201)
     assert copy["rules"] == body(api.get(f"/v1/models/{ref}"))["rules"]
     sources = (f"/v1/models/{each}" for each in (ref, copy["ref"]))
     first, second = (trial_files(api, 20, "csv", source) for source in sources)
     assert first == second
-    job = body(api.post(f"/v1/models/{ref}/power", json={"sizes": [20, 400], "trials": 200}), 202)
-    small, large = api.job(job, wait=170)["result"]["curves"][0]["points"]
+    job = body(api.post(f"/v1/models/{ref}/power", json={"n": [20, 400], "replicates": 200}), 202)
+    small, large = api.job(job, wait=170)["result"]["power"]
     assert small["power"] < large["power"]
 
 

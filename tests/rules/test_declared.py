@@ -87,3 +87,19 @@ def test_nothing_that_is_one_subjects_own_is_modelled():
     assert fields["died"].levels == ["Y"]
     assert fields["term"].levels == [*(f"common {k}" for k in range(5)), "Other"]
     assert {"column_blank", "levels_pooled"} <= {warning.code for warning in found.warnings}
+
+
+def test_a_date_that_a_covariate_is_computed_from_is_known_before_treatment():
+    admitted = pl.Series(RANDOM.integers(18_000, 19_000, 200), dtype=pl.Int32)
+    days = pl.Series(RANDOM.integers(20 * 365, 90 * 365, 200), dtype=pl.Int32)
+    rows = ROWS.select(
+        "x",
+        "y",
+        age=(days / 365.25).floor().cast(int),
+        born=(admitted - days).cast(pl.Date),
+        admitted=admitted.cast(pl.Date),
+        consented=(admitted - pl.Series(RANDOM.integers(9, size=200))).cast(pl.Date),
+    )
+    found = prepared(rows, study(covariates=["age", "born", "consented"]))
+    assert "admitted" in found.study.covariates
+    assert "input_of_covariate" in {warning.code for warning in found.warnings}
