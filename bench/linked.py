@@ -63,7 +63,7 @@ def _fitted(service: Service, files: dict[str, bytes]) -> str:
 
 def _streamed(service: Service, ref: str, subjects: int) -> list[object]:
     def read() -> None:
-        asked = {"n": subjects, "seed": 0, "table": "*"}
+        asked: dict[str, str | int] = {"n": subjects, "seed": 0, "table": "*"}
         with service.client.stream("GET", f"/models/{ref}/samples", params=asked) as response:
             for _ in response.raise_for_status().iter_raw():
                 pass

@@ -24,6 +24,7 @@ class Settings(BaseSettings):
     job_threads: PositiveInt = 1
     lease_seconds: PositiveFloat = 30
     automatic_reports: bool = True
+    automatic_effects: bool = True
     max_attempts: PositiveInt = 3
     max_upload_bytes: PositiveInt = 2**30
     max_expanded_bytes: PositiveInt = 2**32

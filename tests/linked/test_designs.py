@@ -98,7 +98,17 @@ def test_the_effect_is_that_of_an_analysis_of_covariance(models):
 @pytest.mark.parametrize("endpoint", ["death", "scans until death"])
 def test_an_event_in_a_stacked_table_has_the_hazard_ratio_of_a_cox_model(models, endpoint):
     deaths = REAL["endpoints"].filter(endpoint="OS")
-    rows = deaths.select("days", died=1 - pl.col("censored"), drug=pl.col("arm") == "drug")
+    deaths = deaths.join(REAL["people"], "pid").join(
+        REAL["scans"].filter(scan="Baseline"), "pid", "left"
+    )
+    adjusted = [
+        "age",
+        pl.col("sex") == "M",
+        *([pl.col("size").fill_null(60)] * ("scans" in endpoint)),
+    ]
+    rows = deaths.select(
+        "days", *adjusted, died=1 - pl.col("censored"), drug=pl.col("arm") == "drug"
+    )
     cox = CoxPHFitter().fit(rows.to_pandas(), "days", "died")
     (effect,) = effects(models(endpoint), outcomes=["OS.censored"], measure="hazard_ratio")
     assert abs(np.log(effect.estimate) - cox.params_["drug"]) < cox.standard_errors_["drug"] / 2
@@ -176,6 +186,9 @@ def test_the_fit_s_own_table_may_have_visits_and_an_outcome_may_be_the_subject_s
     model = fitted(tables, study, "scans")
     made = sampled(model, 4000, potential_outcomes={"drug": DRUG})
     assert made["people"]["responded"].mean() == pytest.approx(people["responded"].mean(), abs=0.05)
+    (effect,) = effects(model, outcomes=["responded"], times=["Cycle 6"])
+    control, drug = people.group_by("arm").mean().sort("arm")["responded"]
+    assert effect.estimate == pytest.approx(drug - control, abs=0.028)  # half its standard error
     treated = made["people"].filter(arm="drug").drop_nulls("responded")
     assert treated["responded"].equals(treated["responded_drug"], check_names=False)
     assert made["scans"].height / 4000 == pytest.approx(REAL["scans"].height / 300, rel=0.05)

@@ -82,7 +82,7 @@ def test_columns_that_only_share_a_name_stay_apart():
         ({"event": DEATH | {"time": None}}, "needs a `time`"),
         ({"outcomes": ["size", "HGB"]}, "they need one schedule"),
         ({"rules": {"keep": ["day <= size"]}}, "cannot be kept"),
-        ({"rules": {"keep": ["age > 0", "result > 20"]}}, "break the rule 'HGB > 20'"),
+        ({"rules": {"keep": ["age > 0", "result > 20"]}}, "'HGB > 20' cannot hold"),
         ({"table": "LABS"}, "but for case"),
     ],
 )

@@ -42,7 +42,7 @@ def test_every_table_comes_back_with_the_same_subjects(api, ref):
     subjects = made["subjects"].set_index("patient_id")
     for rows in made.values():
         for name in rows.columns.intersection(subjects.columns):
-            assert (rows[name] == rows.patient_id.map(subjects[name])).all()
+            assert rows[name].equals(rows.patient_id.map(subjects[name]))
     assert (totals_less_items(made["assessments"]) == 0).all()
     part = api.rows(ref, table="adverse_events", n=30, offset=50)
     whole = made["adverse_events"][made["adverse_events"].patient_id.isin(subjects.index[50:80])]
@@ -64,7 +64,7 @@ def test_a_request_that_fits_no_table_is_refused(api, ref, fields, words):
 
 
 def test_nothing_private_is_made_of_several_tables(api, ref, uploaded):
-    privacy = {"epsilon": 1, "delta": 1e-6, "domain": {"age": {"bounds": [0, 100]}}}
+    privacy = {"epsilon": 1, "delta": 1e-6, "domain": {"age": {"min": 0, "max": 100}}}
     order = {"dataset": uploaded[0]["id"], "model": "x", "study": uploaded[1], "privacy": privacy}
     assert "takes no `tables`" in problem(api.post("/v1/fits", json=order), 422)["detail"]
     refused = api.post(f"/v1/models/{ref}/derive", json={"privacy": privacy})
@@ -90,7 +90,7 @@ def test_an_archive_and_a_power_study_take_such_a_version(api, ref):
     archive = api.get(f"/v1/models/{ref}/archive").content
     copy = body(api.post("/v1/models/linked-copy/versions", content=archive), 201)
     assert copy["rules"] == body(api.get(f"/v1/models/{ref}"))["rules"]
-    sources = (f"/v1/models/{each}" for each in (ref, copy["ref"]))
+    sources = (f"/v1/models/{each}" for each in (ref, "linked-copy@1"))
     first, second = (trial_files(api, 20, "csv", source) for source in sources)
     assert first == second
     job = body(api.post(f"/v1/models/{ref}/power", json={"n": [20, 400], "replicates": 200}), 202)

@@ -1,20 +1,28 @@
 """What a fit job runs."""
 
+import logging
+
 import torch
 
 from cohortsmith import __version__
+from cohortsmith.analysis.answering import answer
+from cohortsmith.errors import InvalidError
 from cohortsmith.frengression.fit import Progress
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.storage.archive import pack
+from cohortsmith.model.storage.archive import pack, unpack
 from cohortsmith.model.trial.fitting import fit_trial
 from cohortsmith.model.trial.preparation import prepare_trial
 from cohortsmith.model.trial.reading import Upload
+from cohortsmith.registry.answers import question_of
 from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.registry import Registry
 from cohortsmith.registry.schema import Document
 from cohortsmith.registry.versions import Lineage, VersionContent
+from cohortsmith.spec.queries import EffectsRequest
 from cohortsmith.spec.study import FitRequest
 from cohortsmith_workers.private import fit_private_version
+
+log = logging.getLogger(__name__)
 
 
 def run_fit(
@@ -35,8 +43,22 @@ def run_fit(
     else:
         model, content = _fit(registry, request, device, lineage, report)
     report("saving", 0.99)
-    content.rules = model.rule_summaries
-    registry.versions.create(attempt, request.model, content, pack(model), draft=request.draft)
+    content.rules, data = model.rule_summaries, pack(model)
+    answers = _default_effects(data) if registry.settings.automatic_effects else None
+    registry.versions.create(
+        attempt, request.model, content, data, draft=request.draft, answers=answers
+    )
+
+
+def _default_effects(data: bytes) -> dict[str, str]:
+    """Of the model as it is stored, which is the one that the API would ask."""
+    try:
+        return {question_of(EffectsRequest()): answer(unpack(data), EffectsRequest(), "body")}
+    except InvalidError:  # it has no outcome, or no default contrast
+        return {}
+    except Exception:  # no reason to lose a fit, which may have been paid for
+        log.exception("default effects failed")
+        return {}
 
 
 def _fit(

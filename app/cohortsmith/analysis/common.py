@@ -127,6 +127,11 @@ def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Itera
         for time in {*visits, horizon} if moments is None else moments:
             yield Entry(field, time, time, tick=max(0, math.floor(time / events.grid.step + 1e-6)))
         return
+    if name in layout.subject_outcomes:
+        if moments is None or layout.schedule[-1] in moments:
+            key = layout.measured[index].index(True), index
+            yield Entry(field, layout.time_label(-1), layout.schedule[-1], key)
+        return
     for visit, time in enumerate(layout.schedule):
         if moments is None or layout.visit is None or time in moments:
             if field.role == "status":

@@ -29,7 +29,8 @@ from cohortsmith.model.sampling.eligibility import Eligibility, regroup
 from cohortsmith.model.sampling.regime import Regime
 
 REPLICATES = 8  # their spread is the Monte Carlo error
-_ROWS, _FEWEST_ROWS = 4096, 64  # in a replicate; costly models take fewer
+_FEWEST_ROWS = 64  # in a replicate, however costly the model
+_MOST_DRAWN_AT_ONCE = 4096
 _MOST_CANDIDATES = 2**16  # finds the fewest rows in the rarest group allowed
 _STRATA = 2  # with their mirror images, four draws of each outcome
 _COLUMNS_A_COST = 24  # baseline columns that cost about as much as a visit
@@ -79,7 +80,7 @@ class Integrator:
         self.margins_alone &= not self.has_rules
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
         cost *= max(1, len(model.fitted.design.baseline) // _COLUMNS_A_COST)
-        rows = _power_of_two(max(_FEWEST_ROWS, _ROWS // cost))
+        rows = _power_of_two(max(_FEWEST_ROWS, model.block_plan.margin_rows // cost))
         blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
         rows = _power_of_two(min(len(block.values) for block in blocks))
         self._blocks = [block.take(slice(rows)) for block in blocks]
@@ -98,7 +99,7 @@ class Integrator:
 
     def _subjects(self, replicate: int, rows: int) -> Draw:
         # Only whole sets of points are even, so they are no larger than is needed.
-        size = min(_ROWS, _power_of_two(int(rows / self.share)))
+        size = min(_MOST_DRAWN_AT_ONCE, _power_of_two(int(rows / self.share)))
         noises = (
             SobolNoise(replicate, block, size, "margins")
             for block in range(_MOST_CANDIDATES // size)

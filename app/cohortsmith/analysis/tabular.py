@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
-from pydantic import BaseModel
 
 from cohortsmith.spec.base import level_text
 
 
-def as_batch(entries: Sequence[BaseModel]) -> pa.RecordBatch:
+def as_batch(entries: Sequence[dict[str, Any]]) -> pa.RecordBatch:
     """Nested fields become dotted columns, such as `do.dose` and `interval.low`."""
-    rows = [_flat(entry.model_dump()) for entry in entries]
+    rows = [_flat(dict(entry)) for entry in entries]
     names = dict.fromkeys(name for row in rows for name in row)
     return pa.record_batch({name: _column([row.get(name) for row in rows]) for name in names})
 

@@ -1,5 +1,6 @@
 """Assembles the API."""
 
+import os
 from typing import Any
 
 import anyio
@@ -20,6 +21,7 @@ from cohortsmith.api.readiness import Readiness
 from cohortsmith.api.routes import ROUTERS, analysis, console, operations
 from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
+from cohortsmith.model.sampling.lookahead import Lookahead
 from cohortsmith.registry.registry import Registry
 
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
@@ -55,7 +57,9 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
     )
     app.state.registry, app.state.load_model = registry, model_loader(registry)
     app.state.readiness = Readiness(registry)
-    app.state.turns = anyio.CapacityLimiter(registry.settings.compute_threads)
+    app.state.turns = turns = anyio.CapacityLimiter(registry.settings.compute_threads)
+    threads = min(os.cpu_count() or 1, registry.settings.compute_threads)
+    app.state.lookahead = Lookahead(threads, is_idle=lambda: turns.borrowed_tokens <= 1)
     dependencies = [operations.BEARER, Depends(take_turn, scope="function")]
     for router in ROUTERS:
         responses = TABLES_TOO if router is analysis.router else None

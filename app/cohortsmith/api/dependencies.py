@@ -1,6 +1,8 @@
 """What routes are handed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 from fastapi import Depends, Header, Path, Request
@@ -37,7 +39,12 @@ def version_headers(version: Version) -> dict[str, str]:
 @dataclass(frozen=True)
 class Loaded:
     version: Version
-    model: FittedModel
+    load: Callable[[str], FittedModel]
+
+    @cached_property
+    def model(self) -> FittedModel:
+        """Only when it is needed: a kept answer is served without it."""
+        return self.load(self.version.blob)
 
     @property
     def headers(self) -> dict[str, str]:
@@ -67,8 +74,7 @@ Ref = Annotated[str, Path(description="`name`, `name@3` or `name@alias`.", examp
 
 
 def _loaded(ref: Ref, request: Request, versions: VisibleVersions) -> Loaded:
-    version = versions.get(ref)
-    return Loaded(version, request.app.state.load_model(version.blob))
+    return Loaded(versions.get(ref), request.app.state.load_model)
 
 
 LoadedModel = Annotated[Loaded, Depends(_loaded)]

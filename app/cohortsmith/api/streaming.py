@@ -140,7 +140,7 @@ def stream_cohort(
         )
     seed = secrets.randbits(48) if fields.seed is None else fields.seed
     format = fields.format or accepted_format(request) or "csv"
-    cohorts = _cohorts(population, tables, fields, seed, part_of(request))
+    cohorts = _cohorts(request, population, tables, fields, seed)
     # A format with room for a table's name, as XPT has, holds the one that its reader expects.
     is_named = tables is not None and fields.table is not None
     titles = {name: replace(title, name=name) if is_named else title for name in cohorts}
@@ -171,14 +171,19 @@ def stream_cohort(
 
 
 def _cohorts(
-    population: Population, tables: TableSource | None, fields: SampleRequest, seed: int, where: str
+    request: Request,
+    population: Population,
+    tables: TableSource | None,
+    fields: SampleRequest,
+    seed: int,
 ) -> Mapping[str, Cohort | TableCohort]:
+    where = part_of(request)
     if tables is not None:
         return TableCohorts(population, tables, fields, seed, where).tables
     if fields.table not in (None, ALL_TABLES, MAIN_TABLE):
         message = f"There is no table {fields.table!r}: this study has but one. Leave `table` out."
         raise InvalidError.at("invalid_request", [where, "table"], message)
-    return {MAIN_TABLE: Cohort(population, fields, seed, where)}
+    return {MAIN_TABLE: Cohort(population, fields, seed, where, request.app.state.lookahead)}
 
 
 def _zipped(

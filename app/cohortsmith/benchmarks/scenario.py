@@ -20,6 +20,7 @@ from cohortsmith.frengression.simulation.course import (
     run,
 )
 from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.block_plan import FIRST_PLAN, BlockPlan
 from cohortsmith.model.field import CohortField, Role
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.tables import TableSource
@@ -146,6 +147,7 @@ class ScenarioPopulation:
     """A scenario behind the same steps as a fitted model, so that one sampler serves both."""
 
     scenario: Scenario
+    block_plan: BlockPlan = FIRST_PLAN
 
     @property
     def simulator(self) -> "ScenarioPopulation":

@@ -32,6 +32,7 @@ def embedded_server(*, automatic_reports: bool) -> Iterator[tuple[str, str]]:
     environment = {name: v for name, v in os.environ.items() if name.upper() not in withheld}
     own = {
         "AUTOMATIC_REPORTS": str(automatic_reports),
+        "AUTOMATIC_EFFECTS": "false",
         "LOG_LEVEL": "error",
         "SHUTDOWN_SECONDS": "0",
         "WORKER_CONCURRENCY": "1",

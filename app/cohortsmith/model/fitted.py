@@ -9,6 +9,7 @@ from cohortsmith.frengression.calibration.build import Calibration
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.simulation.course import Simulator
 from cohortsmith.frengression.simulation.simulator import ModelSimulator
+from cohortsmith.model.block_plan import NEWEST_PLAN, BlockPlan
 from cohortsmith.model.deriving.margins import margin_targets, with_margins
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.linked.groups import Group, groups_of
@@ -27,6 +28,9 @@ class Population(Protocol):
 
     @property
     def simulator(self) -> Simulator: ...
+
+    @property
+    def block_plan(self) -> BlockPlan: ...
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class FittedModel:
     private_past: PrivatePast | None = None
     others: tuple[OtherChain, ...] = ()
     tables: LinkedTables | None = None
+    block_plan: BlockPlan = NEWEST_PLAN
 
     @property
     def changes(self) -> Changes:

@@ -86,7 +86,8 @@ class CohortLayout(BaseModel):
     `repeated`, at each. `measured` says for each outcome which visits record it. `arms` lists the
     combinations of discrete treatments' codes that occur in the data, and `never_given` each
     (visit, treatment, code) that does not. `untreated` lists each (visit, treatment) that is blank
-    for everyone.
+    for everyone. `subject_outcomes` have one value for a subject: they are drawn at one visit, and
+    reported at the last.
 
     The fields of `pre_treatment` are among the `covariates`, but are no columns of a sample.
     """
@@ -109,6 +110,7 @@ class CohortLayout(BaseModel):
     untreated: list[tuple[int, int]] = []
     crossovers: list[Crossover] = []
     rules: RuleSet = RuleSet()
+    subject_outcomes: list[str] = []
 
     def changed(self, **parts: Any) -> "CohortLayout":
         """A new one, since a copy would keep what this one has cached."""

@@ -7,6 +7,7 @@ from datetime import timedelta
 from sqlalchemy import select, union
 
 from cohortsmith.errors import UnavailableError
+from cohortsmith.registry.answers import Answers
 from cohortsmith.registry.attempts import Attempts
 from cohortsmith.registry.audit import Audit
 from cohortsmith.registry.blobs import Blobs
@@ -45,6 +46,7 @@ class Registry:
         self.queues = Queues(self.database)
         self.versions = Versions(self.database, self.blobs)
         self.reports = Reports(self.database, self.jobs)
+        self.answers = Answers(self.database)
         self.keys = Keys(self.database)
         self.audit = Audit(self.database)
 

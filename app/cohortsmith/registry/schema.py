@@ -201,6 +201,22 @@ class ReportRow(Base):
     content: Mapped[Document | None]
 
 
+class AnswerRow(Base):
+    """Margins or effects, as JSON. Any of these rows may be deleted: it is worked out again."""
+
+    __tablename__ = "answers"
+    __table_args__ = (
+        ForeignKeyConstraint(
+            ["name", "version"], ["versions.name", "versions.version"], ondelete="CASCADE"
+        ),
+    )
+    name: Mapped[str] = mapped_column(primary_key=True)
+    version: Mapped[int] = mapped_column(primary_key=True)
+    question: Mapped[str] = mapped_column(primary_key=True)
+    content: Mapped[str]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+
 class KeyRow(Base):
     __tablename__ = "api_keys"
     id: Mapped[str] = mapped_column(primary_key=True)

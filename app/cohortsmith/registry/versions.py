@@ -3,7 +3,7 @@
 import hashlib
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -18,7 +18,15 @@ from cohortsmith.registry.attempts import Attempt
 from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.creation import Page, Retry, bad_cursor, numeric_cursor, page_of
 from cohortsmith.registry.database import Database
-from cohortsmith.registry.schema import AliasRow, JobRow, ModelRow, ReportRow, VersionRow, now
+from cohortsmith.registry.schema import (
+    AliasRow,
+    AnswerRow,
+    JobRow,
+    ModelRow,
+    ReportRow,
+    VersionRow,
+    now,
+)
 from cohortsmith.spec.base import NAME_PATTERN
 from cohortsmith.spec.privacy import Privacy
 from cohortsmith.spec.rules import RuleSummary
@@ -114,11 +122,17 @@ class Versions:
         data: bytes,
         *,
         draft: bool = False,
+        answers: Mapping[str, str] | None = None,
     ) -> None:
-        """The version and the job's success commit together."""
+        """The version, its `answers` by question, and the job's success commit together."""
         self.blobs.put(attempt.blob, data)
         with self.database.write() as session:
             row = self._add(session, name, content, attempt.blob, data, draft)
+            session.flush()
+            session.add_all(
+                AnswerRow(name=name, version=row.version, question=question, content=answer)
+                for question, answer in (answers or {}).items()
+            )
             attempt.succeed(session, {"model": f"{name}@{row.version}"})
 
     def earlier(self, retry: Retry) -> Version | None:

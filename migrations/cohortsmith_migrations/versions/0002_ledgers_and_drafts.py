@@ -1,4 +1,4 @@
-"""Cells as they were written, ledgers that files share, and drafts.
+"""Cells as they were written, ledgers that files share, drafts, and kept answers.
 
 Budgets and charges stay as they are: a file that shares no ledger is one by itself.
 """
@@ -16,6 +16,21 @@ def upgrade() -> None:
     op.add_column("datasets", sa.Column("digest", sa.Text))
     op.add_column(
         "versions", sa.Column("draft", sa.Boolean, nullable=False, server_default=sa.false())
+    )
+    op.create_table(
+        "answers",
+        sa.Column("name", sa.Text, nullable=False),
+        sa.Column("version", sa.Integer, nullable=False),
+        sa.Column("question", sa.Text, nullable=False),
+        sa.Column("content", sa.Text, nullable=False),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False),
+        sa.PrimaryKeyConstraint("name", "version", "question", name="pk_answers"),
+        sa.ForeignKeyConstraint(
+            ["name", "version"],
+            ["versions.name", "versions.version"],
+            name="fk_answers_name",
+            ondelete="CASCADE",
+        ),
     )
     op.create_table(
         "fingerprints",

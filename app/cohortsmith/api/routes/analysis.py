@@ -1,16 +1,19 @@
 """Margins and effects of a version."""
 
+import json
+
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
+from pydantic_core import to_json
 
-from cohortsmith.analysis.effects import describe_effects
-from cohortsmith.analysis.margins import describe_margins
+from cohortsmith.analysis.answering import answer
 from cohortsmith.analysis.tabular import as_batch
 from cohortsmith.api.dependencies import Loaded, LoadedModel
 from cohortsmith.api.query import documented, from_query, part_of
 from cohortsmith.api.streaming import TableResponse, accepted_format
 from cohortsmith.errors import Notice
-from cohortsmith.spec.queries import AnalysisRequest, EffectsRequest, MarginsRequest
+from cohortsmith.registry.answers import Answers, question_of
+from cohortsmith.spec.queries import EffectsRequest, MarginsRequest
 from cohortsmith.spec.results import Effect, Margin
 from cohortsmith.tables.writing.contents import Contents
 
@@ -35,14 +38,7 @@ def post_margins(
     request: Request, loaded: LoadedModel, body: MarginsRequest | None = None
 ) -> Response:
     """Describes each outcome under each intervention. True of the samples, up to `mc_error`."""
-    fields = from_query(MarginsRequest, request, body)
-    margins, warnings = describe_margins(loaded.model, fields, part_of(request))
-    return _respond(
-        request,
-        loaded,
-        fields,
-        Margins(model=loaded.version.ref, warnings=warnings, margins=margins),
-    )
+    return _respond(request, loaded, from_query(MarginsRequest, request, body))
 
 
 @router.post("/{ref}/effects", response_model=Effects)
@@ -50,14 +46,7 @@ def post_effects(
     request: Request, loaded: LoadedModel, body: EffectsRequest | None = None
 ) -> Response:
     """Contrasts two interventions. By default, each arm against the reference."""
-    fields = from_query(EffectsRequest, request, body)
-    effects, warnings = describe_effects(loaded.model, fields, part_of(request))
-    return _respond(
-        request,
-        loaded,
-        fields,
-        Effects(model=loaded.version.ref, warnings=warnings, effects=effects),
-    )
+    return _respond(request, loaded, from_query(EffectsRequest, request, body))
 
 
 @router.get("/{ref}/effects", response_model=Effects, openapi_extra=documented(EffectsRequest))
@@ -66,19 +55,27 @@ def get_effects(request: Request, loaded: LoadedModel) -> Response:
     return post_effects(request, loaded)
 
 
-def _respond(
-    request: Request, loaded: Loaded, fields: AnalysisRequest, answer: Margins | Effects
-) -> Response:
-    of_fit = {warning.code for warning in loaded.version.warnings}
-    answer.warnings = [w for w in answer.warnings if w.code not in of_fit] + loaded.version.warnings
+def _respond(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsRequest) -> Response:
+    version, found = loaded.version, json.loads(_answer(request, loaded, fields))
+    of_fit = {warning.code for warning in version.warnings}
+    warnings = [Notice(**each) for each in found["warnings"] if each["code"] not in of_fit]
+    warnings += version.warnings
+    what = "margins" if isinstance(fields, MarginsRequest) else "effects"
     format = fields.format or accepted_format(request) or "json"
     if format == "json":
-        return Response(
-            answer.model_dump_json(), headers=loaded.headers, media_type="application/json"
-        )
-    codes = ", ".join(dict.fromkeys(warning.code for warning in answer.warnings))
-    batch = as_batch(answer.margins if isinstance(answer, Margins) else answer.effects)
-    what = type(answer).__name__
-    contents = Contents.of_batch(loaded.title(what, f"-{what.lower()}"), batch)
+        body = to_json({"model": version.ref, "warnings": warnings, what: found["entries"]})
+        return Response(body, headers=loaded.headers, media_type="application/json")
+    codes = ", ".join(dict.fromkeys(warning.code for warning in warnings))
+    batch = as_batch(found["entries"])
+    contents = Contents.of_batch(loaded.title(what.title(), f"-{what}"), batch)
     headers = loaded.headers | ({"X-Warnings": codes} if codes else {})
     return TableResponse(request, iter([batch]), format, contents, headers)
+
+
+def _answer(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsRequest) -> str:
+    answers: Answers = request.app.state.registry.answers
+    question = question_of(fields)
+    if (found := answers.get(loaded.version, question)) is None:
+        found = answer(loaded.model, fields, part_of(request))
+        answers.keep(loaded.version, question, found)
+    return found

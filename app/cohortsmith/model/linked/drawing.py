@@ -117,8 +117,9 @@ class Trial:
         """The cohort's row for each row that holds its column."""
         cohort = self._known.of_visits[COHORT]
         found = self._known.places(name, rows, table.shares_visits)[places]
-        if name in self._known.of_subjects:
-            # An outcome of the whole subject stands at the last visit, if that was attended.
+        if name in (layout := self._source.model.layout).subject_outcomes:
+            found = cohort.places[found, layout.measured[layout.outcomes.index(name)].index(True)]
+        elif name in self._known.of_subjects:
             found = np.searchsorted(cohort.subjects, found, "right") - 1
         if table.stacking and parameters is not None and name not in table.sources.values():
             own = np.array([name in each.sources.values() for each in table.stacking.parameters])

@@ -7,8 +7,8 @@ it. Whole blocks are always made, so any slice of a cohort holds the very same s
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, count, islice, takewhile
-from typing import NamedTuple, TypeVar
+from itertools import chain, islice, takewhile
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ import pyarrow as pa
 from cohortsmith.errors import Faults, InvalidError, suggestion
 from cohortsmith.frengression.past.links import Draw
 from cohortsmith.frengression.simulation.noise import Noise
+from cohortsmith.model.block_plan import Span
 from cohortsmith.model.fitted import Population
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.sampling.block import Arm, Block
@@ -26,22 +27,13 @@ from cohortsmith.model.sampling.columns import (
     propensity_column,
 )
 from cohortsmith.model.sampling.eligibility import Eligibility, regroup
+from cohortsmith.model.sampling.lookahead import Lookahead
 from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.rules.columns import Positions
 from cohortsmith.spec.base import level_text
 from cohortsmith.spec.queries import SampleRequest
 from cohortsmith.tables.writing.contents import Contents, OutputColumn, Title
 
-# Part of the stored format: changing these changes the rows of every seeded URL.
-BLOCK_ROWS = 8192
-_BLOCK_VISITS = 2**15
-_FEWEST_ROWS = 128
-# With `given`, blocks are smaller, so that a rare group does not wait long for its first.
-_GIVEN_BLOCK_ROWS = 1024
-# A short request wants small blocks. A long one wants large blocks, since each has a fixed cost.
-_SMALL_BLOCKS = 16
-_MOST_JOINED = 4
-_LARGE_BLOCK_CELLS = 2**19
 _MOST_SKIPPED = 10**8  # minutes of work before the first row
 
 Maker = Callable[[Block], pa.Array]
@@ -67,25 +59,6 @@ class BlockRows:
         return BlockRows(self.number, self.first + start, batch, self.subjects[low:high] - start)
 
 
-class _Span(NamedTuple):
-    """A block's number, its first subject's position, and how many subjects it has."""
-
-    number: int
-    first: int
-    rows: int
-
-
-def _spans(size: int, joined: int, start: int) -> Iterator[_Span]:
-    """From the block that holds `start` on. A large one takes its first small one's number."""
-    number = start // size
-    if number > _SMALL_BLOCKS:
-        number -= (number - _SMALL_BLOCKS) % joined
-    while True:
-        worth = 1 if number < _SMALL_BLOCKS else joined
-        yield _Span(number, number * size, worth * size)
-        number += worth
-
-
 class Cohort:
     """A checked request for samples. `where` is the part of the request that faults point to.
 
@@ -93,8 +66,14 @@ class Cohort:
     """
 
     def __init__(
-        self, population: Population, request: SampleRequest, seed: int, where: str
+        self,
+        population: Population,
+        request: SampleRequest,
+        seed: int,
+        where: str,
+        lookahead: Lookahead | None = None,
     ) -> None:
+        self._lookahead = lookahead
         self._population, self._request, self._seed = population, request, seed
         layout, faults = population.layout, Faults("invalid_request")
         self._eligibility = Eligibility.check(population, request, faults, where)
@@ -153,35 +132,33 @@ class Cohort:
             yield kept
             if (start := kept.first + kept.count) >= stop:
                 return
-        spans = _spans(*self._block_sizes(), start)
-        for span, subjects in self._with_subjects(takewhile(lambda s: s.first < stop, spans)):
-            noise = Noise(self._seed, span.number, span.rows)
-            block = Block(
-                self._population, self._request, self._regimes, subjects, noise, span.first
-            )
-            batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
-            rows = BlockRows(span.number, span.first, batch, block.rows[1].numpy())
+        tasks = self._tasks(start, stop)
+        for rows in self._lookahead.results(tasks) if self._lookahead else (t() for t in tasks):
             self._first_block = self._first_block or rows
             yield rows
 
-    def _block_sizes(self) -> tuple[int, int]:
-        """A small block's subjects, and how many small blocks a large one is worth."""
-        cost, columns = self._population.simulator.cost, len(self._population.layout.fields)
-        size = max(_FEWEST_ROWS, _BLOCK_VISITS // cost)
-        if self._eligibility.given is not None:
-            return min(size, _GIVEN_BLOCK_ROWS), 1
-        size = min(size, BLOCK_ROWS)
-        return size, max(1, min(_MOST_JOINED, _LARGE_BLOCK_CELLS // (size * cost * columns)))
-
-    def _with_subjects(self, spans: Iterator[_Span]) -> Iterator[tuple[_Span, Draw]]:
-        def draw(number: int, rows: int) -> Draw:
-            return self._eligibility.draw(Noise(self._seed, number, rows))
-
+    def _tasks(self, start: int, stop: int) -> Iterator[Callable[[], BlockRows]]:
+        """What makes each block, on any thread and in any order."""
+        plan, cost = self._population.block_plan, self._population.simulator.cost
         if self._eligibility.given is None:
-            return ((span, draw(span.number, span.rows)) for span in spans)
+            spans = plan.spans(cost, len(self._population.layout.fields), start)
+            return (partial(self._block, s) for s in takewhile(lambda s: s.first < stop, spans))
+        spans = takewhile(lambda span: span.first < stop, plan.eligible_spans(cost, start))
         head = next(spans)
-        eligible = regroup((draw(number, BLOCK_ROWS) for number in count()), head.rows)
-        return zip(chain([head], spans), islice(eligible, head.number, None), strict=False)
+        candidates = (self._eligibility.draw(self._noise(s)) for s in plan.candidate_spans())
+        eligible = islice(regroup(candidates, head.rows), head.number, None)
+        pairs = zip(chain([head], spans), eligible, strict=False)
+        return (partial(self._block, *pair) for pair in pairs)
+
+    def _noise(self, span: Span) -> Noise:
+        return Noise(self._seed, span.number, span.rows)
+
+    def _block(self, span: Span, subjects: Draw | None = None) -> BlockRows:
+        noise = self._noise(span)
+        subjects = subjects or self._eligibility.draw(noise)
+        block = Block(self._population, self._request, self._regimes, subjects, noise, span.first)
+        batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
+        return BlockRows(span.number, span.first, batch, block.rows[1].numpy())
 
     def _choose_columns(self, faults: Faults, where: str) -> dict[str, tuple[OutputColumn, Maker]]:
         layout, request = self._population.layout, self._request

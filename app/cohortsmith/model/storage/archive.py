@@ -13,6 +13,7 @@ import safetensors.torch
 from torch import Tensor
 
 from cohortsmith.errors import InvalidError
+from cohortsmith.model.block_plan import FIRST_PLAN, PLANS
 from cohortsmith.model.fitted import Derivation, FittedModel, PrivatePast
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.linked.stored import LinkedTables, TrialLayout
@@ -56,6 +57,7 @@ def _described(model: FittedModel, parts: Flattener, path: str) -> dict[str, Any
     return {
         "subjects": model.subjects,
         "identified": model.identified,
+        "block_plan": model.block_plan.number,
         "robust_means": {name: each.model_dump() for name, each in model.robust_means.items()},
         "layout": model.columns.model_dump(mode="json"),
         "fitted": parts.flatten(model.fitted, f"{path}fitted"),
@@ -109,6 +111,7 @@ def _restored(manifest: dict[str, Any], tensors: Mapping[str, Tensor]) -> Fitted
         and LinkedTables(
             TrialLayout.model_validate(tables["layout"]), restore(tables["chains"], tensors)
         ),
+        PLANS[manifest.get("block_plan", FIRST_PLAN.number)],
     )
 
 

@@ -170,7 +170,8 @@ class GroupMaker:
             *([visit.name] if visit else []),
         }
         added = [rule for rule in added if usable.issuperset(rule.columns)]
-        named = (name for each in (*declared, *added) for name in each.columns)
+        named = [name for each in declared for name in each.columns]
+        named += [name for each in added for name in each.columns]
         needed = {*needed, *named} & within_reach - names
         read = [
             *((self._as_known(name), self._column(name)) for name in self._chosen(own, needed)),

@@ -27,6 +27,11 @@ class JoinedTable:
     by_visit: dict[str, str]
     event_is_apart: bool
 
+    @property
+    def subject_outcomes(self) -> list[str]:
+        """Beside visits, those with one value for a subject."""
+        return [name for name in self.study.outcomes if self.by_visit and name not in self.by_visit]
+
 
 def visit_labels(wide: WideTable) -> list[Level]:
     visit, schedule = wide.table.visit, wide.table.panel.schedule.tolist()
@@ -39,16 +44,18 @@ def join(
     wanted: Mapping[str, WideTable],
     others: Sequence[str],
     shared: Mapping[str, pl.Series],
+    at: int,
 ) -> JoinedTable:
     """`wanted` has each column's table, and `shared` the subjects' values of those that several
-    tables have. The study's names are those of the whole trial.
+    tables have. The study's names are those of the whole trial. An outcome of the whole subject
+    stands at the visit `at`.
     """
     main, count = tables[0], tables[0].rows.shape[0]
     by_visit = {
         name: wide for name, wide in wanted.items() if name not in others and _varies(wide, name)
     }
     sources = [wide for wide in tables if any(wide is each for each in by_visit.values())]
-    rows, places, visit = _rows(study, sources, by_visit, wanted, count)
+    rows, places, visit = _rows(study, sources, by_visit, wanted, count, at)
     ids = gathered(main.table.frame[main.table.subject], _firsts(main.table.panel.keys, count))
     frame, columns = (
         {main.table.subject: ids.gather(rows.subjects)},
@@ -70,7 +77,7 @@ def join(
         else:
             found = _firsts(wide.rows.subjects, count)[rows.subjects]
             if name in study.outcomes:
-                found = np.where(rows.visits == rows.shape[1] - 1, found, -1)
+                found = np.where(rows.visits == at % rows.shape[1], found, -1)
         frame[name] = gathered(wide.rows.columns[name], found)
         if name in shared and name not in study.outcomes:
             frame[name] = shared[name].gather(rows.subjects)
@@ -111,6 +118,7 @@ def _rows(
     by_visit: Mapping[str, WideTable],
     wanted: Mapping[str, WideTable],
     count: int,
+    at: int,
 ) -> tuple[VisitRows, dict[str, Positions], tuple[Column, list[Level]] | None]:
     """Those with any causal value, each table's row for them, and the visit with its labels."""
     if not sources:
@@ -130,11 +138,10 @@ def _rows(
         visits = [theirs.index(label) if label in theirs else -1 for label in labels]
         places[wide.table.name] = wide.rows.places[:, visits]
         attended |= np.pad(held[wide.table.name], ((0, 0), (0, 1)))[:, visits]
-    # Everyone has a row, and an outcome of the whole subject stands at the last visit.
-    attended[:, 0] = True
+    attended[:, 0] = True  # everyone has a row
     for name in (each for each in study.outcomes if each not in by_visit):
         rows = wanted[name].rows
-        attended[rows.subjects[rows.columns[name].is_not_null().to_numpy()], -1] = True
+        attended[rows.subjects[rows.columns[name].is_not_null().to_numpy()], at] = True
     first = sources[0].table
     assert first.visit is not None
     is_whole = all(isinstance(each, str) or float(each).is_integer() for each in labels)

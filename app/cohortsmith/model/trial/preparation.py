@@ -1,11 +1,11 @@
 """Checks a study against all its datasets, and settles how each table is made."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cohortsmith.errors import Faults, InvalidError, Notice
+from cohortsmith.errors import Faults, InvalidError, Notice, listing
 from cohortsmith.model.layout import CohortLayout
 from cohortsmith.model.linked.known import COHORT, Known, as_text
 from cohortsmith.model.linked.stacking import Computed
@@ -30,6 +30,7 @@ from cohortsmith.spec.study import Study, Training
 
 _CELLS_AT_ONCE = 2**23  # of the widest table, which bounds a stream's memory
 _SUBJECTS_AT_ONCE = (32, MOST_AT_ONCE)
+_LAST = -1
 
 
 @dataclass(frozen=True)
@@ -68,21 +69,30 @@ def prepare_trial(
     warnings = list[Notice]()
     tables, ids = read_tables(study, main, open_dataset, settings.max_visits, warnings)
     trial = _Trial(study, tables, len(ids), warnings, finds_rules=finds_rules)
-    joined = trial.joined()
+    joined = trial.joined(_LAST if stored is None else _visit_of_subject_outcomes(stored))
     declared = trial.declarations.take(set(joined.frame.columns), set())
     rules = joined.study.rules.model_copy(update={"keep": [each.text for each in declared]})
-    numbers = tables[0].panel.numbers[np.searchsorted(tables[0].panel.keys, joined.subjects)]
-    with as_declared(declared):
-        cohort = prepare_study(
-            joined.study.model_copy(update={"rules": rules}),
-            training,
-            joined.columns,
-            joined.frame.select,
-            settings,
-            stored,
-            finds_rules=finds_rules,
-            joined=Joined(numbers, (main.columns, main.load), joined.event_is_apart),
-        )
+
+    def prepare(joined: JoinedTable, *, finds_rules: bool) -> PreparedStudy:
+        numbers = tables[0].panel.numbers[np.searchsorted(tables[0].panel.keys, joined.subjects)]
+        with as_declared(declared):
+            return prepare_study(
+                joined.study.model_copy(update={"rules": rules}),
+                training,
+                joined.columns,
+                joined.frame.select,
+                settings,
+                stored,
+                finds_rules=finds_rules,
+                joined=Joined(numbers, (main.columns, main.load), joined.event_is_apart),
+            )
+
+    if joined.subject_outcomes and stored is None:
+        at = _visit_of_subject_outcomes(prepare(joined, finds_rules=False).layout)
+        joined = trial.joined(at)
+        warnings += _as_if_all_attended(joined) if at == _LAST else ()
+    cohort = prepare(joined, finds_rules=finds_rules)
+    cohort.layout.subject_outcomes = joined.subject_outcomes
     used = as_text(cohort.panel.frame[tables[0].subject]).filter(cohort.panel.is_first)
     places = ids.replace_strict(used, range(len(used)), default=-1).to_numpy().astype(np.intp)
     real = {table.name: table.among(places) for table in trial.tables}
@@ -93,6 +103,24 @@ def prepare_trial(
         cohort, study=_echo(study, cohort.study, tables[0]), warnings=[*warnings, *cohort.warnings]
     )
     return replace(prepared, cohort=cohort)
+
+
+def _visit_of_subject_outcomes(layout: CohortLayout) -> int:
+    """The first that the arm can affect, unless treatments change.
+
+    Drawn after the visits, such an outcome would be that of subjects who never missed one.
+    """
+    return _LAST if set(layout.treatments) & set(layout.repeated) else layout.pre_treatment.visits
+
+
+def _as_if_all_attended(joined: JoinedTable) -> Iterator[Notice]:
+    if len(np.unique(np.bincount(joined.subjects))) > 1:
+        detail = (
+            f"Treatments change between visits, so {listing(joined.subject_outcomes)} is drawn "
+            "after them, as if no visit had been missed. If missing visits bears on it, as when "
+            "those who leave count as failures, its margins will differ from the real rows'."
+        )
+        yield Notice(code="outcome_after_missed_visits", detail=detail)
 
 
 def _echo(asked: Study, resolved: Study, main: RealTable) -> Study:
@@ -177,7 +205,7 @@ class _Trial:
         ignored = [n for n in names if n in rules.ignore or f"{table.name}.{n}" in rules.ignore]
         return columns, find_computed(columns, ignored)
 
-    def joined(self) -> JoinedTable:
+    def joined(self, at: int) -> JoinedTable:
         """The cohort also has the fit's own subject columns, those that tables share, and those
         beside a causal column in a table without visits, so that rules can tie them.
         """
@@ -198,7 +226,7 @@ class _Trial:
             message = f"Fewer than {FEWEST_SHARING} subjects have {absent[0]!r} at any visit."
             raise InvalidError.at("invalid_study", ["body", "study"], message)
         others = [name for name in wanted if name not in self._causal]
-        return join(self._study, self._wide, wanted, others, self._shared)
+        return join(self._study, self._wide, wanted, others, self._shared, at)
 
     def laid_out(
         self, cohort: PreparedStudy, joined: JoinedTable, subjects: np.ndarray, settings: Settings

@@ -1,0 +1,18 @@
+"""The answer to a request for margins or effects, in the form in which it is kept."""
+
+from pydantic_core import to_json
+
+from cohortsmith.analysis.effects import describe_effects
+from cohortsmith.analysis.margins import describe_margins
+from cohortsmith.model.fitted import FittedModel
+from cohortsmith.spec.queries import EffectsRequest, MarginsRequest
+
+
+def answer(model: FittedModel, request: MarginsRequest | EffectsRequest, where: str) -> str:
+    """JSON, with `entries` and `warnings`."""
+    entries, warnings = (
+        describe_margins(model, request, where)
+        if isinstance(request, MarginsRequest)
+        else describe_effects(model, request, where)
+    )
+    return to_json({"entries": entries, "warnings": warnings}, inf_nan_mode="null").decode()
