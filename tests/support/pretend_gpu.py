@@ -20,13 +20,20 @@ def _is_gpu(value):
 
 
 class PretendGpu(TorchFunctionMode):
-    operations = 0
+    """It counts operations, and copies from the host. The cards in `dropped` have no kernels."""
+
+    operations = copies = 0
+    dropped = ()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
         inputs = _tensors([args, kwargs])
         from_gpu = any(map(on_gpu, inputs))
         to_gpu = any(map(_is_gpu, tree_leaves([args, kwargs])))
+        if any(_is_gpu(v) and v.index in self.dropped for v in tree_leaves([args, kwargs])):
+            raise RuntimeError("CUDA error: no kernel image is available for execution\nAdvice.")
+        self.copies += to_gpu and not from_gpu and name in ("to", "tensor", "as_tensor")
+        self.copies += from_gpu and name == "new_tensor"
         if function == torch.Tensor.device.__get__ and from_gpu:
             return GPU
         if name == "cpu" and from_gpu:

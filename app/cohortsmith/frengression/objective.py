@@ -77,17 +77,23 @@ class FrengressionObjective:
             _with_weights(self._start, weights), rows, probabilities[None, :, None]
         )
 
-    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
-        outcome = _with_weights(self._start, weights)
-        energy = self.energy_score(outcome, rows, self._stratified(len(rows))).mean(1).sum()
-        calibration = self.calibration_term(outcome, rows.shape[1] // 4)
+    def draw(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """ξ's probabilities for the energy score; then pairs, and theirs, for calibration."""
+        probabilities, count = self._stratified(len(rows)), rows.shape[1] // 4
+        picks = torch.randint(self._pairs.shape[1], (count,), generator=self._session.generator)
+        return probabilities, picks, self._stratified(2)
+
+    def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
+        outcome, (probabilities, picks, of_pairs) = _with_weights(self._start, weights), drawn
+        energy = self.energy_score(outcome, rows, probabilities).mean(1).sum()
+        calibration = self.calibration_term(outcome, picks, of_pairs)
         sparsity = outcome.association.input_norms()[:, self._unpenalised :].sum()
         return (energy + CALIBRATION_WEIGHT * calibration).add(sparsity, alpha=self._penalty)
 
     def _stratified(self, count: int) -> Tensor:
         """[count, draws, 1]: one probability from each of equal strata."""
         uniform = torch.rand(count, _DRAWS, 1, generator=self._session.generator)
-        return ((torch.arange(_DRAWS)[:, None] + uniform) / _DRAWS).to(self._session.device)
+        return (torch.arange(_DRAWS)[:, None] + uniform) / _DRAWS
 
     def energy_score(self, outcome: Outcome, rows: Tensor, probabilities: Tensor) -> Tensor:
         """[members, batch], with ξ at these `probabilities` [members or 1, draws, 1]."""
@@ -100,17 +106,16 @@ class FrengressionObjective:
         if self._thresholds is not None:
             # For levels, the energy score is the sum of the Brier scores at the thresholds.
             above = (observed > self._thresholds).float()
-            return (law.exceedance() - above).square().sum(1) / self._unit
+            return (normal.cdf(-law.xi_at(self._thresholds)) - above).square().sum(1) / self._unit
         # Draws increase with xi, so E|Y - y| - E|Y - Y'| / 2 is twice the mean pinball loss.
         drawn = law.latents(normal.quantile(probabilities))
         error = observed.clamp(*self._limits) - drawn.clamp(*self._limits)
         return 2 * (error * probabilities + (-error).relu()).mean(1) / self._unit
 
-    def calibration_term(self, outcome: Outcome, count: int) -> Tensor:
+    def calibration_term(self, outcome: Outcome, picks: Tensor, probabilities: Tensor) -> Tensor:
         """The energy score of eta under intervention against the standard normal."""
-        picks = torch.randint(self._pairs.shape[1], (count,), generator=self._session.generator)
-        pairs = self._pairs[:, picks.to(self._session.device)].flatten(0, 1)
-        xi = normal.quantile(self._stratified(2)).permute(2, 1, 0).repeat_interleave(count, 2)
+        pairs = self._pairs[:, picks].flatten(0, 1)
+        xi = normal.quantile(probabilities).permute(2, 1, 0).repeat_interleave(len(picks), 2)
         eta = association_at(outcome.association, pairs[None])(xi)
         first, second = eta.chunk(2, 2)
         apart = (first[:, :, None] - second[:, None]).abs().mean((1, 2, 3))

@@ -1,7 +1,7 @@
 """Gradient descent that stops by itself, and keeps each unit at its own best."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -38,7 +38,11 @@ class Objective(Protocol):
     def score(self, weights: Tensor, rows: Tensor) -> Tensor:
         """A proper score [units, batch] of the rows [members, batch]. Lower is better."""
 
-    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
+    def draw(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """On the CPU, the random numbers that `loss` needs for these rows. By default, none."""
+        return ()
+
+    def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
         """What a step descends, summed over units: the score and any penalties."""
 
 
@@ -135,9 +139,9 @@ class _Descent:
         """One round of steps, unless the session allows no more."""
         if self._steps + _CHECK_EVERY > self._session.max_steps:
             return False
-        for _ in range(_CHECK_EVERY):
+        for drawn in self._draw_round():
             self._steps += 1
-            loss = self._objective.loss(self._live, self._batches.draw())
+            loss = self._objective.loss(self._live, *drawn)
             (gradient,) = torch.autograd.grad(loss, self._live)
             warm_up = min(1.0, self._steps / (2 * _CHECK_EVERY))
             self._optimiser.step(
@@ -147,6 +151,13 @@ class _Descent:
         # The end is not known in advance, so progress slows as it nears 1.
         self._session.report(1 - math.exp(-self._steps / 400))
         return True
+
+    def _draw_round(self) -> Iterator[tuple[Tensor, ...]]:
+        """Each step's rows and random numbers, sent together: a copy to a GPU waits for it."""
+        batches = (self._batches.draw() for _ in range(_CHECK_EVERY))
+        steps = [(rows, *self._objective.draw(rows)) for rows in batches]
+        parts = [torch.stack(part).to(self._session.device) for part in zip(*steps, strict=True)]
+        return zip(*parts, strict=True)
 
 
 def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,7 +203,7 @@ class _Batches:
         shape = (len(self._rows), self._size)
         uniform = torch.rand(shape, generator=self._session.generator, dtype=torch.float64)
         picks = (uniform * self._counts[:, None]).long()
-        return self._rows.gather(1, picks).to(self._session.device)
+        return self._rows.gather(1, picks)
 
 
 class _Validation:

@@ -72,8 +72,7 @@ class Law:
 
     def exceedance(self) -> Tensor:
         """[members, levels - 1, rows]: the probability of lying above each threshold."""
-        device = self.margin.splines[0].slopes.device
-        return normal.cdf(-self.xi_at(self.response.thresholds.to(device)))
+        return normal.cdf(-self.xi_at(self.response.thresholds))
 
     def discrete(self) -> Levels | None:
         levels = self.response.levels

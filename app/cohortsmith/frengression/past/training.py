@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.numerics.network import Network, new_network
-from cohortsmith.frengression.numerics.optimiser import Session, fine_tune, train
+from cohortsmith.frengression.numerics.optimiser import Objective, Session, fine_tune, train
 from cohortsmith.frengression.numerics.screening import screen
 from cohortsmith.frengression.past import heads
 from cohortsmith.frengression.past.chain import Chain, encode_all
@@ -101,7 +101,7 @@ def _start(
         start_all_numeric(chain, inputs, torch.stack(on_scale, 1), held_out[0])
 
 
-class _LogScore:
+class _LogScore(Objective):
     def __init__(
         self,
         chain: Chain,
@@ -140,7 +140,7 @@ class _LogScore:
     def score(self, weights: Tensor, rows: Tensor) -> Tensor:
         return self._score(self._network.with_weights(weights), rows)
 
-    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
+    def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
         network = self._network.with_weights(weights)
         sparsity = network.input_norms().sum() + network.parts[0].abs().sum() / 4
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)

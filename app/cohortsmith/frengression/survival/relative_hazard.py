@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.numerics.network import Network, new_network
-from cohortsmith.frengression.numerics.optimiser import Session, train
+from cohortsmith.frengression.numerics.optimiser import Objective, Session, train
 
 _HIDDEN = 24  # one narrow layer: events say much less than measurements
 _RATE = 0.01  # Adam's, as for outcomes
@@ -99,7 +99,7 @@ def _regress(exposure: Exposure, features: Tensor, unpenalised: int, held_out: T
     return torch.stack([_maximise(exposure.take(~rows), design[~rows], best) for rows in held_out])
 
 
-class _Likelihood:
+class _Likelihood(Objective):
     def __init__(
         self,
         network: Network,
@@ -116,6 +116,6 @@ class _Likelihood:
         outputs = self._network.with_weights(weights)(self._features[rows])
         return self._exposure.take(rows).log_loss(outputs[:, 0])
 
-    def loss(self, weights: Tensor, rows: Tensor) -> Tensor:
+    def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
         sparsity = self._network.with_weights(weights).input_norms()[:, self._unpenalised :].sum()
         return self.score(weights, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
