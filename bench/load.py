@@ -48,14 +48,10 @@ class _Run:
     def warm(self) -> bool:
         return time.monotonic() >= self.start
 
-    def connect(self) -> httpx.Client:
-        url = self.service.client.base_url
-        return httpx.Client(base_url=url, timeout=60, trust_env=False)
-
     def client(self, seed: int) -> None:
         """Asks again at once, unless it is told to wait."""
         weights = [weight for weight, _, _ in _MIX.values()]
-        with self.connect() as client:
+        with self.service.connect() as client:
             for name in random.Random(seed).choices(list(_MIX), weights, k=_MOST_REQUESTS_EACH):
                 if not self.going:
                     return
@@ -81,7 +77,7 @@ class _Run:
 
     def watch(self) -> None:
         process = psutil.Process(self.service.pid)
-        with self.connect() as client:
+        with self.service.connect() as client:
             while self.going:
                 started = time.monotonic()
                 client.get(client.base_url.join("/healthz")).raise_for_status()

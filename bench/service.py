@@ -1,12 +1,14 @@
 """A server for one benchmark, and the calls that benchmarks share."""
 
+import os
 import re
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -17,6 +19,10 @@ import httpx
 class Service:
     pid: int
     client: httpx.Client
+
+    def connect(self) -> httpx.Client:
+        """Another client, with a connection of its own."""
+        return httpx.Client(base_url=self.client.base_url, timeout=120, trust_env=False)
 
     def ask(self, method: str, path: str, **request: Any) -> Any:
         return self.client.request(method, path, **request).raise_for_status().json()
@@ -42,10 +48,14 @@ class Service:
 
 
 @contextmanager
-def serving(*options: str) -> Iterator[Service]:
+def serving(*options: str, source: Sequence[Path] = ()) -> Iterator[Service]:
+    """`source` has the folders of another release's packages."""
+    environment = os.environ | ({"PYTHONPATH": os.pathsep.join(map(str, source))} if source else {})
     with TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "cohortsmith", "serve", "--port=0", "--data-dir", folder]
-        with subprocess.Popen([*command, *options], stdout=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            [*command, *options], env=environment, stdout=subprocess.PIPE, text=True
+        ) as process:
             try:
                 found = (re.search(r"serving at (\S+)", line) for line in process.stdout or [])
                 url = next(match[1] for match in found if match)

@@ -20,8 +20,8 @@ from bench.baselines.answering import Columns
 from bench.timing import Spent
 from cohortsmith.spec.study import Study
 
-_ROOT = Path(__file__).parents[2]
-_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cohortsmith-bench"
+ROOT = Path(__file__).parents[2]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cohortsmith-bench"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 # The same release of torch as ours, so that it is the methods that are compared.
 _TORCH = f"torch=={version('torch').partition('+')[0]}"
@@ -55,7 +55,7 @@ class Baseline:
         command = [str(self._python()), "-m", f"bench.baselines.{self.module}"]
         with subprocess.Popen(
             command,
-            cwd=_ROOT,
+            cwd=ROOT,
             env=os.environ | _ONE_THREAD,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -67,7 +67,7 @@ class Baseline:
         """A seeded result, kept for as long as the script, packages and data are the same."""
         script = ast.dump(ast.parse(Path(__file__).with_name(f"{self.module}.py").read_text()))
         key = hashlib.sha256(json.dumps([script, self.packages, method, arguments]).encode())
-        kept = _CACHE / "results" / f"{self.module}-{key.hexdigest()[:24]}.json"
+        kept = CACHE / "results" / f"{self.module}-{key.hexdigest()[:24]}.json"
         if not kept.exists():
             with self.started() as tool:
                 value, _ = tool.call(method, **arguments)
@@ -76,7 +76,7 @@ class Baseline:
         return json.loads(kept.read_text())
 
     def _python(self) -> Path:
-        folder, wanted = _CACHE / self.packages[0].partition("=")[0], " ".join(self.packages)
+        folder, wanted = CACHE / self.packages[0].partition("=")[0], " ".join(self.packages)
         python, marker = folder / "bin" / "python", folder / "installed"
         if not marker.exists() or marker.read_text() != wanted:
             print(f"Installing {self.name} in {folder}", file=sys.stderr)

@@ -109,8 +109,13 @@ def test_an_event_in_a_stacked_table_has_the_hazard_ratio_of_a_cox_model(models,
     rows = deaths.select(
         "days", *adjusted, died=1 - pl.col("censored"), drug=pl.col("arm") == "drug"
     )
+    # Nobody is censored before day 300, so up to then both weigh the days alike.
+    rows = rows.with_columns(
+        died=pl.col("died") * (pl.col("days") <= 300), days=pl.col("days").clip(0, 300)
+    )
     cox = CoxPHFitter().fit(rows.to_pandas(), "days", "died")
-    (effect,) = effects(models(endpoint), outcomes=["OS.censored"], measure="hazard_ratio")
+    asked = {"outcomes": ["OS.censored"], "measure": "hazard_ratio", "times": [300]}
+    (effect,) = effects(models(endpoint), **asked)
     assert abs(np.log(effect.estimate) - cox.params_["drug"]) < cox.standard_errors_["drug"] / 2
 
 
@@ -187,7 +192,7 @@ def test_the_fit_s_own_table_may_have_visits_and_an_outcome_may_be_the_subject_s
     made = sampled(model, 4000, potential_outcomes={"drug": DRUG})
     assert made["people"]["responded"].mean() == pytest.approx(people["responded"].mean(), abs=0.05)
     (effect,) = effects(model, outcomes=["responded"], times=["Cycle 6"])
-    control, drug = people.group_by("arm").mean().sort("arm")["responded"]
+    control, drug = people.group_by("arm").agg(pl.mean("responded")).sort("arm")["responded"]
     assert effect.estimate == pytest.approx(drug - control, abs=0.028)  # half its standard error
     treated = made["people"].filter(arm="drug").drop_nulls("responded")
     assert treated["responded"].equals(treated["responded_drug"], check_names=False)

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.numerics import normal
-from cohortsmith.frengression.numerics.optimiser import Session, train
+from cohortsmith.frengression.numerics.narrowing import Narrowed
+from cohortsmith.frengression.numerics.network import Network
+from cohortsmith.frengression.numerics.optimiser import Session, rows_of, train
+from cohortsmith.frengression.numerics.spline import Spline
 from cohortsmith.frengression.outcome.association import association_at
 from cohortsmith.frengression.outcome.conditional import Law, Outcome
 from cohortsmith.frengression.outcome.start import Start
@@ -32,12 +35,18 @@ def minimise_objective(
     session: Session,
 ) -> Outcome:
     """`intervened` pairs real treatments with two independent draws of covariates from g."""
-    outcome, objective = start.outcome, FrengressionObjective(start, inputs, intervened, session)
+    may_move = start.outcome.association.with_weights(start.trainable)
+    read = may_move.parts[0][:, :, 0].index_fill(1, torch.arange(inputs.unpenalised), 1.0)
+    narrowed = Narrowed.to(start.outcome.association, read)
+    objective = FrengressionObjective(start, inputs, intervened, session, narrowed)
+    outcome = replace(start.outcome, association=narrowed.network())
     weights = torch.cat([outcome.margin.weights, outcome.association.weights], 1)
-    trainable = torch.cat([torch.ones_like(outcome.margin.weights), start.trainable], 1)
-    return _with_weights(
+    of_association = replace(narrowed, whole=may_move).network().weights
+    trainable = torch.cat([torch.ones_like(outcome.margin.weights), of_association], 1)
+    outcome = _with_weights(
         outcome, train(weights, trainable, objective, ~held_out, held_out, _RATE, session)
     )
+    return replace(outcome, association=narrowed.widen(outcome.association))
 
 
 def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
@@ -50,19 +59,50 @@ def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
     )
 
 
+class _Association:
+    """h at rows of `features`. Inputs that a member screened out add only fixed linear terms."""
+
+    def __init__(self, features: Tensor, narrowed: Narrowed, device: torch.device) -> None:
+        self._cut = None
+        if narrowed.columns.shape[1] < features.shape[1]:
+            shifts = narrowed.other_slopes() @ features.T
+            read, columns = narrowed.columns.unique(return_inverse=True)
+            features, self._cut = (
+                features[:, read],
+                (columns[:, None].to(device), shifts.to(device)),
+            )
+        self._features = features.contiguous().to(device)
+
+    def at(self, network: Network, rows: Tensor) -> Spline:
+        """`rows` is [members or 1, batch]."""
+        if self._cut is None:
+            return association_at(network, rows_of(self._features, rows))
+        columns, shifts = self._cut
+        own = self._features.take(rows[..., None] * self._features.shape[1] + columns)
+        shift = shifts.gather(1, rows.expand(len(shifts), -1))
+        return association_at(network, own).shifted(shift[:, None])
+
+
 class FrengressionObjective:
     """In units of the starting model's score, so that one rate and one penalty suit any data."""
 
     def __init__(
-        self, start: Start, inputs: Inputs, intervened: tuple[Inputs, Inputs], session: Session
+        self,
+        start: Start,
+        inputs: Inputs,
+        intervened: tuple[Inputs, Inputs],
+        session: Session,
+        narrowed: Narrowed,
     ) -> None:
         device, response, latent = session.device, start.outcome.response, start.latent
-        self._start, self._session = start.outcome, session
+        self._session = session
+        self._start = replace(start.outcome, association=narrowed.network())
         self._limits = response.censoring_points
         self._latent = latent.to(device)
         self._for_margin = inputs.for_margin()[0].to(device)
-        self._for_association = inputs.for_association()[0].to(device)
-        self._pairs = torch.stack([each.for_association()[0] for each in intervened]).to(device)
+        self._real = _Association(inputs.for_association()[0], narrowed, device)
+        pairs = torch.cat([each.for_association()[0] for each in intervened])
+        self._intervened, self._pairs = _Association(pairs, narrowed, device), len(pairs) // 2
         self._thresholds = response.thresholds.to(device) if response.levels is not None else None
         self._unpenalised = inputs.unpenalised
         self._penalty = _SPARSITY / len(latent) ** 0.5
@@ -80,7 +120,7 @@ class FrengressionObjective:
     def draw(self, rows: Tensor) -> tuple[Tensor, ...]:
         """ξ's probabilities for the energy score; then pairs, and theirs, for calibration."""
         probabilities, count = self._stratified(len(rows)), rows.shape[1] // 4
-        picks = torch.randint(self._pairs.shape[1], (count,), generator=self._session.generator)
+        picks = torch.randint(self._pairs, (count,), generator=self._session.generator)
         return probabilities, picks, self._stratified(2)
 
     def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
@@ -99,8 +139,8 @@ class FrengressionObjective:
         """[members, batch], with ξ at these `probabilities` [members or 1, draws, 1]."""
         law = Law(
             outcome.response,
-            outcome.margin.at(self._for_margin[rows]),
-            association_at(outcome.association, self._for_association[rows]),
+            outcome.margin.at(rows_of(self._for_margin, rows)),
+            self._real.at(outcome.association, rows),
         )
         observed = self._latent[rows][:, None]
         if self._thresholds is not None:
@@ -114,9 +154,9 @@ class FrengressionObjective:
 
     def calibration_term(self, outcome: Outcome, picks: Tensor, probabilities: Tensor) -> Tensor:
         """The energy score of eta under intervention against the standard normal."""
-        pairs = self._pairs[:, picks].flatten(0, 1)
+        pairs = torch.cat([picks, picks + self._pairs])
         xi = normal.quantile(probabilities).permute(2, 1, 0).repeat_interleave(len(picks), 2)
-        eta = association_at(outcome.association, pairs[None])(xi)
+        eta = self._intervened.at(outcome.association, pairs[None])(xi)
         first, second = eta.chunk(2, 2)
         apart = (first[:, :, None] - second[:, None]).abs().mean((1, 2, 3))
         return (normal.mean_distance(eta).mean((1, 2)) - apart / 2).sum()

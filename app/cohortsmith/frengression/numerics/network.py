@@ -53,6 +53,18 @@ class Network:
             hidden = torch.baddbmm(bias.mT, matrix.mT, silu(hidden))
         return hidden + direct
 
+    def of_few_inputs(self, inputs: Tensor) -> Tensor:
+        """As a call, for one unit that reads most inputs only through its first output's slopes."""
+        skip, first = (part[:, : inputs.shape[-1]] for part in self.parts[:2])
+        read = (first[0].any(1) | skip[0, :, 1:].any(1)).nonzero()[:, 0]
+        if 2 * len(read) >= inputs.shape[-1] or not len(read):
+            return self(inputs)
+        own = inputs[0].T.index_select(0, read).T[None]
+        outputs = _evaluate(own, skip[:, read], [first[:, read], *self.parts[2:]])
+        if (slopes := skip[0, :, 0].index_fill(0, read, 0.0)).any():
+            outputs[0, 0].addmv_(inputs[0], slopes)
+        return outputs
+
     def with_weights(self, weights: Tensor) -> "Network":
         return replace(self, weights=weights)
 

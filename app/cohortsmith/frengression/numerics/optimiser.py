@@ -160,6 +160,11 @@ class _Descent:
         return zip(*parts, strict=True)
 
 
+def rows_of(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]`, several times as fast."""
+    return table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
 def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Each member's row numbers, padded to one length, and how many of them are its own."""
     counts = chosen.sum(1)

@@ -38,8 +38,9 @@ def ridge_regression(
     steps = screen(features[:, unpenalised:], latent[:, None], features[:, :unpenalised], ~held_out)
     design = torch.cat([torch.ones(len(features), 1), features], 1).double()
     target = latent.double()
-    grams = torch.stack([design[~rows].T @ design[~rows] for rows in held_out])
-    moments = torch.stack([design[~rows].T @ target[~rows] for rows in held_out])
+    owns = ((design[~rows], target[~rows]) for rows in held_out)
+    products = [(own.T @ own, own.T @ values) for own, values in owns]
+    grams, moments = (torch.stack(each) for each in zip(*products, strict=True))
 
     def penalised(ridge: float, spared: int) -> Tensor:
         penalties = torch.where(steps < spared, _RIDGES[0], ridge)

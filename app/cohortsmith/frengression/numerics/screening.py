@@ -40,10 +40,11 @@ def _select(inputs: Tensor, targets: Tensor, known: Tensor, room: int) -> Tensor
     steps = torch.full((len(bases),), torch.inf)
     # Among very many inputs the best of the useless look useful, and a network would learn them.
     threshold = _CHANCE_GAIN * math.log(len(bases)) if len(bases) > _CROWDED * room else -math.inf
+    flat = bases.mT.flatten(0, 1)  # one product for all inputs
     for step in range(room):
         residual = targets - taken @ (taken.T @ targets)
         by_chance = residual.square().sum() / len(residual)
-        gains = (bases.mT @ residual).square().sum((1, 2)) - 2 * freedom * by_chance
+        gains = (flat @ residual).view(len(bases), -1).square().sum(1) - 2 * freedom * by_chance
         best = int(gains.masked_fill(steps.isfinite(), -torch.inf).argmax())
         if step and gains[best] < threshold * by_chance / targets.shape[1]:
             break

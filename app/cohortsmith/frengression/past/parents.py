@@ -1,11 +1,8 @@
 """Gives each link of a wide chain a few inputs to train on, so that cost is linear in columns."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from cohortsmith.frengression.numerics.network import Network
 from cohortsmith.frengression.past.links import Link
 
 MOST_PARENTS = 32  # bounds a link's cost; an ordinary study has fewer inputs
@@ -36,37 +33,3 @@ def choose_parents(links: list[Link], inputs: Tensor, context: int) -> Tensor:
     best = torch.minimum(*ranks).argsort(dim=1, stable=True)[:, :MOST_PARENTS]
     earlier[:, context:] &= torch.zeros_like(earlier[:, context:]).scatter_(1, best, True)
     return earlier.float()
-
-
-@dataclass(frozen=True)
-class Narrowed:
-    """A network cut down to each unit's own inputs, which `columns` [units, count] lists."""
-
-    whole: Network
-    columns: Tensor
-
-    @staticmethod
-    def to(network: Network, seen: Tensor) -> "Narrowed":
-        count = int(seen.sum(1).max())
-        return Narrowed(network, seen.argsort(dim=1, descending=True, stable=True)[:, :count])
-
-    def network(self) -> Network:
-        parts = self.whole.parts
-        entering = [part.gather(1, self._places(part)) for part in parts[:2]]
-        weights = torch.cat([part.flatten(1) for part in (*entering, *parts[2:])], 1)
-        return Network((self.columns.shape[1], *self.whole.sizes[1:]), weights)
-
-    def other_slopes(self) -> Tensor:
-        """[units, inputs]: the first output's linear terms in the inputs that were cut."""
-        return self.whole.parts[0][:, :, 0].scatter(1, self.columns, 0.0)
-
-    def widen(self, narrow: Network) -> Network:
-        whole = self.whole.with_weights(self.whole.weights.clone())
-        for part, trained in zip(whole.parts[:2], narrow.parts, strict=False):
-            part.scatter_(1, self._places(part), trained)
-        for part, trained in zip(whole.parts[2:], narrow.parts[2:], strict=True):
-            part.copy_(trained)
-        return whole
-
-    def _places(self, part: Tensor) -> Tensor:
-        return self.columns[..., None].expand(-1, -1, part.shape[2])

@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.variable import Variable
+from cohortsmith.frengression.numerics.narrowing import Narrowed
 from cohortsmith.frengression.numerics.network import Network, new_network
-from cohortsmith.frengression.numerics.optimiser import Objective, Session, fine_tune, train
+from cohortsmith.frengression.numerics.optimiser import (
+    Objective,
+    Session,
+    fine_tune,
+    rows_of,
+    train,
+)
 from cohortsmith.frengression.numerics.screening import screen
 from cohortsmith.frengression.past import heads
 from cohortsmith.frengression.past.chain import Chain, encode_all
-from cohortsmith.frengression.past.parents import Narrowed, choose_parents
+from cohortsmith.frengression.past.parents import choose_parents
 from cohortsmith.frengression.past.start import start_all_numeric, start_binary, start_numeric
 
 _RATE = 0.02  # Adam's; high, since the log score is exact and weights are averaged
@@ -61,7 +68,10 @@ def fit_chain(
         # Stopping early weakens plain correlations too. Slopes are safe to fit to the end.
         slopes = network.trainable(seen, linear_only=True)
         weights = fine_tune(weights, slopes, objective, own, _RATE / 3, session.stage(0.7, 1))
-    return replace(chain, network=narrowed.widen(network.with_weights(weights)))
+    few_parents = members == 1 and 2 * narrowed.columns.shape[1] < sizes[0]
+    return replace(
+        chain, network=narrowed.widen(network.with_weights(weights)), few_parents=few_parents
+    )
 
 
 def _seen_inputs(chain: Chain, values: Tensor, inputs: Tensor, held_out: Tensor) -> Tensor:
@@ -124,12 +134,17 @@ class _LogScore(Objective):
         columns, others = narrowed.columns, narrowed.other_slopes()
         # Units that read the same inputs share one product.
         alike = bool((columns == torch.arange(columns.shape[1])).all())
-        self._columns = None if alike else columns.reshape(chain.members, -1, 1).to(device)
+        if not (alike or others.any()):
+            read, columns = columns.unique(return_inverse=True)
+            inputs = inputs[:, read]
+        starts = torch.arange(chain.members)[:, None] * inputs.shape[1]
+        places = (columns.reshape(chain.members, -1) + starts).flatten()
+        self._places = None if alike else places.to(device)
         self._other_slopes = (
             others.unflatten(0, (chain.members, -1)).to(device) if others.any() else None
         )
         self._penalty = _SPARSITY / max(1, training_rows) ** 0.5
-        self._inputs = inputs.to(device)
+        self._inputs = inputs.contiguous().to(device)
         self._targets = torch.stack(targets, 1).to(device)
         self._scored = torch.stack(scored, 1).to(device)
         self._state_units = (counts > 0).nonzero()[:, 0].to(device)
@@ -146,12 +161,12 @@ class _LogScore(Objective):
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
-        inputs, targets = self._inputs[rows], self._targets[rows].transpose(1, 2)
+        inputs, targets = rows_of(self._inputs, rows), rows_of(self._targets, rows).transpose(1, 2)
         if self._other_slopes is not None:
             targets = targets - self._other_slopes @ inputs.mT
         targets, width = targets.flatten(0, 1), network.sizes[0]
-        if self._columns is not None:
-            own = inputs.mT.contiguous().gather(1, self._columns.expand(-1, -1, rows.shape[1]))
+        if self._places is not None:
+            own = inputs.mT.contiguous().flatten(0, 1).index_select(0, self._places)
             inputs = own.view(-1, width, rows.shape[1]).mT
         outputs = network(inputs[..., :width])
         log_density = torch.zeros_like(targets)
@@ -163,4 +178,4 @@ class _LogScore(Objective):
         if len(units := self._scale_units):
             mixed = heads.mixture_log_density(outputs.index_select(0, units), targets[units])
             log_density = log_density.index_copy(0, units, mixed)
-        return -log_density * self._scored[rows].transpose(1, 2).flatten(0, 1)
+        return -log_density * rows_of(self._scored, rows).transpose(1, 2).flatten(0, 1)

@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from cohortsmith.errors import Faults, InvalidError, Notice, RefusalError, listing, suggestion
+from cohortsmith.errors import Faults, Notice, RefusalError, listing, suggestion
 from cohortsmith.frengression.calibration.build import calibrate, cells_for, with_margin_tables
 from cohortsmith.frengression.calibration.dependence import Copula, Dependence
 from cohortsmith.frengression.calibration.targets import Target
@@ -70,12 +70,6 @@ def derive_model(
 
 def _without_spent_fit(parent: FittedModel, later: Changes) -> tuple[FittedModel, Changes]:
     """Once a private g is all that is left to need, the ordinary fit is dropped altogether."""
-    if later.privacy and parent.tables:
-        message = (
-            "This version has linked or stacked tables, which are learnt without noise. Fit one "
-            "table again, with a column for each parameter."
-        )
-        raise InvalidError.at("scope_impossible", ["body", "privacy"], message)
     check_private_changes(parent, later)
     changes, past = parent.changes.then(later), parent.private_past
     if past and not changes.population and needs_no_fit(changes, parent.columns):

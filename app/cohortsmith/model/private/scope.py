@@ -37,6 +37,12 @@ def check_private_changes(parent: FittedModel, later: Changes) -> None:
     if later.privacy and parent.privacy:
         message = "This version's g is private already. For another budget, fit the data again."
         raise InvalidError.at("already_private", ["body", "privacy"], message)
+    if later.privacy and parent.tables:
+        message = (
+            "This version has linked or stacked tables, which are learnt without noise. Fit one "
+            "table again, with a column for each parameter."
+        )
+        raise InvalidError.at("scope_impossible", ["body", "privacy"], message)
     if later.privacy and layout.with_role("other", "identifier"):
         message = (
             "This version has `others`, which are learnt without noise. Fit it again without "
