@@ -98,6 +98,8 @@ MOSTLY_AI = Baseline(
     ("mostlyai-engine==2.7.3", _TORCH),
     ("torchvision", "torchaudio"),
 )
+BART = Baseline("BART", "bart", ("stochtree==0.4.5",))
+CAUSALLIB = Baseline("causallib's data", "acic_data", ("causallib==0.10.0",))
 SMARTNOISE = Baseline("SmartNoise", "smart_noise", ("smartnoise-synth==1.0.8", _TORCH))
 
 

@@ -89,7 +89,8 @@ def test_an_ordinary_fit_is_caught_and_a_private_g_hides_only_the_covariates():
     assert right_guesses(ordinary, case)["level"] > MOST_RIGHT
 
     # No g could be more private than one that was fitted to nobody.
-    past = replace(case, rows=case.rows.head(0), reads_outcomes=False).fit("star", epsilon=10_000)
+    nobody = case.rows.head(1).assign(**dict.fromkeys(case.study["treatments"]))
+    past = replace(case, rows=nobody, reads_outcomes=False).fit("star", epsilon=10_000)
     changes = Changes(privacy=case.privacy())
     grafted, _ = derive_model(with_private_past(ordinary, past), changes, None, ignore)
     right = right_guesses(grafted, case)

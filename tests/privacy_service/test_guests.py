@@ -114,6 +114,25 @@ def test_no_route_shows_a_guest_anything_of_the_source(shared, name):
     assert shared.api.job({"id": lineage["job"]})["request"]["parent"] == "secret@1"
 
 
+def test_only_a_curator_may_name_subjects(shared):
+    asked, reader = {"subjects": shared.dataset["id"]}, bearer(new_key(shared, "reader"))
+    for route in ("margins", "effects", "predictions"):
+        path = f"/v1/models/mixed@2/{route}"
+        answer = shared.api.post(path, json=asked).raise_for_status()
+        # The version's guarantee is not about the people in the upload.
+        assert answer.headers["x-privacy-scope"] == "none"
+        assert "x-privacy-epsilon" not in answer.headers
+        for subjects in (asked, {"subjects": "ds_0"}):
+            problem(shared.guest.post(path, json=subjects), 403)
+            problem(shared.api.post(path, json=subjects, headers=reader), 403)
+    problem(shared.guest.get("/v1/models/mixed@2/effects", params=asked), 403)
+    audit = body(shared.api.get("/v1/audit?action=predict&limit=16"))["items"]
+    assert sorted(entry["status"] for entry in audit) == [200] * 3 + [403] * 13
+    among = body(shared.guest.get("/v1/models/mixed@2/effects?among.x=1"))
+    assert among["effects"][0]["interval"] is None
+    assert "`among` and `subjects`" in str(among["warnings"])
+
+
 def test_a_draft_is_hidden_from_guests_until_it_is_published(shared):
     api, guest = shared.api, shared.guest
     first = api.finish(

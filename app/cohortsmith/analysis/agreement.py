@@ -23,6 +23,7 @@ def doubly_robust(
     """`usual` is the model's effect at `AGREEMENT_LEVEL`. Without its interval, none applies."""
     means = model.robust_means.get(outcome)
     whole = request.given is None and not request.at and request.measure == "difference"
+    whole = whole and not (request.among or request.subjects)
     if not (means and whole and usual.interval and all(each.is_fixed for each in regimes)):
         return None
     field = model.layout.by_name[model.layout.treatments[0]]

@@ -17,10 +17,11 @@ from cohortsmith.model.sampling.regime import Regime
 from cohortsmith.model.truncation import FEW_AT_RISK
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.privacy import STATEMENTS
-from cohortsmith.spec.queries import AnalysisRequest
+from cohortsmith.spec.queries import AnalysisRequest, OutcomesRequest, PredictionsRequest
 from cohortsmith.spec.results import Effect, Margin
 
 Request = TypeVar("Request", bound=AnalysisRequest)
+_SHIFTED = 0.25  # a squared distance: half a standard deviation
 _BRIEF = 0.05  # of the time asked for; so short a stretch holds little of the risk
 
 
@@ -41,7 +42,11 @@ class Entry:
 
 
 def chosen_entries(
-    model: FittedModel, request: AnalysisRequest, default: list[str], faults: Faults, where: str
+    model: FittedModel,
+    request: AnalysisRequest | PredictionsRequest,
+    default: list[str],
+    faults: Faults,
+    where: str,
 ) -> list[Entry]:
     """In time order. `default` names the outcomes that are meant if the request names none."""
     layout, names = model.layout, request.outcomes or default
@@ -68,6 +73,14 @@ def chosen_entries(
         if name in names
         for entry in _entries(model, name, moments if name in layout.outcomes else of_event)
     ]
+    if request.subjects:
+        # What was measured before treatment is the upload's own, and never comes back.
+        later = [entry for entry in entries if not entry.is_pre_treatment]
+        if entries and not later:
+            message = "That is before treatment, where `subjects` have their own values."
+            faults.add([where, "times"], f"{message} Ask for later `times`.")
+            return []
+        entries = later
     if moments and not entries and set(names) <= set(layout.responses):
         faults.add(
             [where, "times"],
@@ -143,13 +156,14 @@ def _entries(model: FittedModel, name: str, moments: set[float] | None) -> Itera
                 )
 
 
-def wanted_by(entries: list[Entry], request: AnalysisRequest) -> Wanted:
+def wanted_by(entries: list[Entry], request: OutcomesRequest) -> Wanted:
     ticks = [entry.tick for entry in entries if entry.key is None]
     return Wanted({entry.key for entry in entries if entry.key}, ticks, bool(request.quantiles))
 
 
 def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterator[Notice]:
     model = integrator.model
+    yield from _group_cautions(integrator)
     if not model.has_intervals:
         yield from _privacy_cautions(integrator)
         return
@@ -186,6 +200,25 @@ def cautions(integrator: Integrator, regime: Regime, results: Results) -> Iterat
     yield from weak_support(integrator, regime)
 
 
+def _group_cautions(integrator: Integrator) -> Iterator[Notice]:
+    if (among := integrator.among) and among.repeated:
+        detail = (
+            f"{listing(among.repeated)} may change between visits. `among` means those who would "
+            "have had it when it was first given, whatever they had later."
+        )
+        yield Notice(code="among_first_treatment", detail=detail)
+    if among and integrator.model.has_intervals and (because := among.no_interval_because):
+        detail = f"These figures are true of the samples, but have no intervals: {because}."
+        yield Notice(code="among_not_identified", detail=detail)
+    if integrator.is_for_subjects and integrator.has_intervals and integrator.shift > _SHIFTED:
+        detail = (
+            "The subjects differ from the fit's in covariates that are no modifiers, along which "
+            "differences in an effect are shrunk. Intervals are wider for that, but allow for no "
+            "bias. For a firmer answer, fit with those that matter in `modifiers`."
+        )
+        yield Notice(code="subjects_shifted", detail=detail)
+
+
 def _few_at_risk_early(integrator: Integrator) -> Iterator[Notice]:
     layout, events = integrator.model.layout, integrator.model.fitted.events
     if not (layout.event and events) or (until := layout.event.thin_before) is None:
@@ -216,6 +249,7 @@ def _keeps_fitted_margin(integrator: Integrator, name: str) -> bool:
         or knows_its_error(model)
         or (model.privacy and not knows_its_error(model.as_fitted))
         or changes.replaces_covariates
+        or (integrator.among and changes.assignment)
         or name in changes.margin
         or (changes.margin and name in model.layout.rules.changed)
     ):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from cohortsmith.analysis.agreement import AGREEMENT_LEVEL, disagreement, doubly_robust
+from cohortsmith.analysis.among import Among
 from cohortsmith.analysis.common import (
     Entry,
     borrow_intervals,
@@ -14,10 +15,12 @@ from cohortsmith.analysis.common import (
     for_fitted_margins,
     wanted_by,
 )
-from cohortsmith.analysis.integration import Integrator, Results
+from cohortsmith.analysis.integration import Results
 from cohortsmith.analysis.private import NO_QUANTILE_INTERVAL
 from cohortsmith.analysis.risk import hazard_ratio
 from cohortsmith.analysis.statistics import Statistic
+from cohortsmith.analysis.subjects.averaging import check_selection, integrator_for
+from cohortsmith.analysis.subjects.checking import Subjects
 from cohortsmith.analysis.uncertainty import IDENTITY, LOG, LOG_ODDS, estimate
 from cohortsmith.errors import Faults, InvalidError, Notice
 from cohortsmith.model.field import CohortField
@@ -30,14 +33,19 @@ from cohortsmith.spec.results import Effect
 
 _TRANSFORMS = {"ratio": LOG, "hazard_ratio": LOG, "odds_ratio": LOG_ODDS}
 _OF_EVENTS = ("rmst_difference", "hazard_ratio")
+_NONE_FOR_SUBJECTS = Notice(
+    code="no_quantile_interval",
+    detail="Quantiles for `subjects` rest on the shape of each one's law, and have no intervals.",
+)
 
 # The signs and figures whose sum, on the measure's scale, is an effect.
 Terms = list[tuple[int, Statistic]]
 
 
 def describe_effects(
-    model: FittedModel, request: EffectsRequest, where: str
+    model: FittedModel, request: EffectsRequest, where: str, subjects: Subjects | None = None
 ) -> tuple[list[Effect], list[Notice]]:
+    """`subjects` is the upload that the request names, if any."""
     layout, faults = model.layout, Faults("invalid_request")
     entries = chosen_entries(model, request, _usual_outcomes(layout, request), faults, where)
     _check_measure(request, list({e.field.name: e.field for e in entries}.values()), faults, where)
@@ -45,10 +53,12 @@ def describe_effects(
     arms, reference = _interventions(layout, request, faults, where)
     control = Regime.check(layout, reference, faults, where, "control")
     regimes = [Regime.check(layout, arm, faults, where, "treated") for arm in arms]
+    among = Among.check(model, request.among, [control, *regimes], faults, where)
+    check_selection(request, faults, where)
     faults.raise_any()
 
-    integrator = Integrator(
-        model, eligibility, wanted_by(entries, request), [control, *regimes], where
+    integrator = integrator_for(
+        model, eligibility, wanted_by(entries, request), [control, *regimes], where, among, subjects
     )
     entries = [entry for entry in entries if integrator.has_values(entry.key)]
     untreated = integrator.results(control)
@@ -74,9 +84,9 @@ def describe_effects(
                 if quantile is not None and entry.key and interval:
                     stepped = treated.outcomes[entry.key].levels is not None
                     interval = None if stepped or interval[0] == interval[1] else interval
-                    if model.privacy:
+                    if model.privacy or subjects:
                         interval = None
-                        warnings.append(NO_QUANTILE_INTERVAL)
+                        warnings.append(_NONE_FOR_SUBJECTS if subjects else NO_QUANTILE_INTERVAL)
                 effects.append(
                     Effect(
                         outcome=entry.field.name,
@@ -94,8 +104,9 @@ def describe_effects(
                     )
                 )
     if kept := for_fitted_margins(request, entries, integrator):
-        fitted, warnings = describe_effects(model.as_fitted, kept, where)
+        fitted, warnings = describe_effects(model.as_fitted, kept, where, subjects)
         borrow_intervals(effects, fitted, {"treated", "outcome", "time", "quantile"})
+    warnings += subjects.warnings if subjects else []
     return effects, distinct_warnings(warnings + disagreement(effects))
 
 

@@ -6,26 +6,30 @@ step has a law in closed form, that is averaged in place of the draw.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cohortsmith.analysis.among import NOBODY, Among, by_weight
 from cohortsmith.analysis.private import knows_its_error, why_no_interval, why_none_here
 from cohortsmith.analysis.risk import Risk
+from cohortsmith.analysis.shift import overlapping, squared_distance
 from cohortsmith.analysis.statistics import PotentialOutcome
+from cohortsmith.errors import InvalidError
 from cohortsmith.frengression.data.variable import features
 from cohortsmith.frengression.debiasing.folds import MEMBERS
-from cohortsmith.frengression.debiasing.sensitivity import SUBJECTS, margin_errors
+from cohortsmith.frengression.debiasing.sensitivity import SUBJECTS, Errors, margin_errors
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.outcome.distributions import Distribution
 from cohortsmith.frengression.past.links import Draw
-from cohortsmith.frengression.simulation.noise import MemberNoise, SobolNoise
+from cohortsmith.frengression.simulation.noise import MemberNoise, Noise, SobolNoise
 from cohortsmith.frengression.simulation.walk import by_rows
 from cohortsmith.frengression.survival.hazards import CumulativeHazard, DrawnEvent, incidence
 from cohortsmith.model.field import Numbers
 from cohortsmith.model.fitted import FittedModel
-from cohortsmith.model.sampling.eligibility import Eligibility, regroup
+from cohortsmith.model.sampling.eligibility import RAREST_SHARE, Eligibility, regroup
 from cohortsmith.model.sampling.regime import Regime
 
 REPLICATES = 8  # their spread is the Monte Carlo error
@@ -37,6 +41,7 @@ _COLUMNS_A_COST = 24  # baseline columns that cost about as much as a visit
 # Cells are cut until none holds more of the event's hazard than about this.
 _FINEST_HAZARD = 0.03
 _MOST_CUTS = 16  # bounds the time
+_ROWS_AMONG = 8192  # in a replicate: many, since only some of them count
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Results:
 class Integrator:
     """Holds one set of subjects, so that all regimes are compared on the same people."""
 
+    is_for_subjects = False
+
     def __init__(
         self,
         model: FittedModel,
@@ -65,22 +72,29 @@ class Integrator:
         wanted: Wanted,
         regimes: list[Regime],
         where: str,
+        among: Among | None = None,
     ) -> None:
         self.model, self.eligibility, self.wanted = model, eligibility, wanted
+        self.among, self._where = among, where
+        self.is_for_group = bool(among or self.is_for_subjects)
         self.share = eligibility.share(where)
-        self.no_interval_because = why_no_interval(model) or why_none_here(eligibility, regimes)
+        self.no_interval_because = why_no_interval(model) or why_none_here(
+            eligibility, regimes, is_for_group=self.is_for_group
+        )
         is_honest = knows_its_error(model) and not self.no_interval_because
         self.has_intervals = model.has_intervals or is_honest
+        self.has_intervals &= not (among and among.no_interval_because)
         # Calibration makes eta standard normal given the modifiers, so h need not be consulted.
         self.margins_alone = not eligibility.covariates_named and all(r.is_fixed for r in regimes)
-        simulator, self._ticks = model.simulator, self._cut_time()
+        simulator, self._ticks = model.simulator, cut_time(model, wanted)
         rules = simulator.model.rules
         self.has_rules = bool(rules and rules.outcomes)
         # A rule reads an outcome together with others and with covariates.
-        self.margins_alone &= not self.has_rules
+        self.margins_alone &= not (self.has_rules or self.is_for_group)
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
         cost *= max(1, len(model.fitted.design.baseline) // _COLUMNS_A_COST)
-        rows = _power_of_two(max(_FEWEST_ROWS, model.block_plan.margin_rows // cost))
+        most = _ROWS_AMONG if among and not self.is_for_subjects else model.block_plan.margin_rows
+        rows = _power_of_two(max(_FEWEST_ROWS, most // cost))
         blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
         rows = _power_of_two(min(len(block.values) for block in blocks))
         self._blocks = [block.take(slice(rows)) for block in blocks]
@@ -106,38 +120,88 @@ class Integrator:
         )
         return next(regroup(map(self.eligibility.draw, noises), rows))
 
-    def _cut_time(self) -> Tensor:
-        if (events := self.model.simulator.model.events) is None:
-            return torch.empty(0)
-        cuts = (events.causes[0].baseline.diff() / _FINEST_HAZARD).ceil().clamp(1, _MOST_CUTS)
-        if self.model.changes.margin:
-            cuts = cuts.clamp(min=4)
-        shares = (torch.arange(_MOST_CUTS) / cuts[:, None]).clamp(max=1)
-        inner = (events.mesh[:-1, None] + shares * events.mesh.diff()[:, None]).round().flatten()
-        ticks: Tensor = torch.cat(
-            [inner, events.mesh, inner.new_tensor(self.wanted.ticks)]
-        ).unique()
-        return ticks
+    def _by_member(self, replicate: int) -> tuple[Draw, Noise]:
+        block, alike = self._blocks[replicate], self.model.has_intervals
+        rows = len(block.values)
+        noise = MemberNoise(replicate, 0, MEMBERS * rows, "margins", MEMBERS, alike=alike)
+        return block.take(torch.arange(rows).repeat(MEMBERS)), noise
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        """[replicates, members, rows]: how far each subject is `among` those asked about."""
+        if self.among is None:
+            return None
+        found = torch.stack([self.among.weights(*self._by_member(k)) for k in range(REPLICATES)])
+        if not (found.mean() >= RAREST_SHARE and found.sum(2).all()):
+            raise InvalidError.at("nobody_eligible", [self._where, "among"], NOBODY)
+        return found
+
+    @cached_property
+    def counted(self) -> Tensor:
+        """Positions among all the subjects, each as often as its weight says."""
+        rows = torch.arange(REPLICATES * len(self._blocks[0].values))
+        return (
+            rows if self.weights is None else by_weight(self.weights.mean(1).flatten(), len(rows))
+        )
+
+    @property
+    def _everyone(self) -> Tensor:
+        return torch.cat([block.values for block in self._blocks])
+
+    @cached_property
+    def people(self) -> Tensor:
+        """The baseline values of equally weighted subjects, who are like those asked about."""
+        return self._everyone[self.counted]
 
     def some_subjects(self, rows: int) -> Tensor:
-        values = torch.cat([block.values for block in self._blocks])
-        return values[torch.arange(rows) % len(values)]
+        if self.is_for_group:
+            return _spread_over(self.people, rows)
+        return self.people[torch.arange(rows) % len(self.people)]
 
     def baseline_features(self) -> Numbers:
-        """[subjects, width]."""
-        values = torch.cat([block.values for block in self._blocks])
-        return features(self.model.fitted.design.baseline, values).double().numpy()
+        """[people, width]."""
+        return features(self.model.fitted.design.baseline, self.people).double().numpy()
+
+    @cached_property
+    def _informing(self) -> Tensor:
+        return overlapping(self.model.simulator.model, self._everyone)
+
+    @cached_property
+    def shift(self) -> float:
+        """How unlike the fit's subjects a group is, as a squared distance."""
+        if not self.is_for_group:
+            return 0.0
+        return squared_distance(self.model.fitted, self.people, self._informing)
 
     def results(self, regime: Regime) -> Results:
+        results = self._integrate(regime)
+        if results.extrapolated or not (self.has_intervals and self.model.fitted.sampling_error):
+            return results
+        errors, outcomes, risk = self._errors(regime), dict(results.outcomes), results.risk
+        for key, outcome in outcomes.items():
+            # Before treatment, only the baseline's own sampling moves a margin.
+            own = np.zeros(1) if key in self._pre_treatment else errors.outcomes[key].numpy()
+            outcomes[key] = replace(outcome, errors=own)
+        if risk and errors.chances is not None:
+            risk = replace(risk, errors=errors.chances.numpy())
+        return replace(results, outcomes=outcomes, risk=risk)
+
+    def _errors(self, regime: Regime) -> Errors:
+        def among(subjects: Tensor) -> Errors:
+            return margin_errors(self.model.simulator.model, subjects, regime.policy, self._ticks)
+
+        errors = among(self.some_subjects(SUBJECTS))
+        if not self.shift:
+            return errors
+        return errors.beside(among(_spread_over(self._informing, SUBJECTS)), self.shift**0.5)
+
+    def _integrate(self, regime: Regime) -> Results:
         simulator, outside, tallies = self.model.simulator, self.eligibility.is_outside, []
-        for replicate, block in enumerate(self._blocks):
-            rows = len(block.values)
-            alike = self.model.has_intervals
-            noise = MemberNoise(replicate, 0, MEMBERS * rows, "margins", MEMBERS, alike=alike)
-            strata = torch.arange(_STRATA)[:, None] + noise.uniform("nodes", 1).view(MEMBERS, 1, -1)
-            lower = normal.quantile(strata / (2 * _STRATA))
-            tally = _Tally(self.wanted, torch.cat([lower, -lower], 1), self._ticks, self.model)
-            subjects = block.take(torch.arange(rows).repeat(MEMBERS))
+        for replicate in range(REPLICATES):
+            (subjects, noise), weights = self._by_member(replicate), self.weights
+            if weights is not None:
+                weights = weights[replicate] / weights[replicate].mean(1, keepdim=True)
+            tally = Tally(self.wanted, random_nodes(noise), self._ticks, self.model, weights)
             for key, column in self._pre_treatment.items():
                 tally.see_values(*key, by_rows(subjects.values[:, column]))
             course = simulator.follow_by_member(
@@ -146,29 +210,45 @@ class Integrator:
             outside = outside or regime.is_outside(course.treatments)
             tallies.append(tally)
         outcomes = {
-            key: _joined([tally.outcomes[key] for tally in tallies]) for key in self.wanted.outcomes
+            key: joined([tally.outcomes[key] for tally in tallies]) for key in self.wanted.outcomes
         }
-        risk = self._risk(tallies) if self.wanted.ticks else None
-        if self.has_intervals and self.model.fitted.sampling_error and not outside:
-            some = self.some_subjects(SUBJECTS)
-            errors = margin_errors(simulator.model, some, regime.policy, self._ticks)
-            for key, outcome in outcomes.items():
-                # Before treatment, only the baseline's own sampling moves a margin.
-                own = np.zeros(1) if key in self._pre_treatment else errors.outcomes[key].numpy()
-                outcomes[key] = replace(outcome, errors=own)
-            if risk and errors.chances is not None:
-                risk = replace(risk, errors=errors.chances.numpy())
-        return Results(outcomes, risk, outside)
+        if not self.wanted.ticks:
+            return Results(outcomes, None, outside)
+        chances = torch.stack([torch.cat(tally.chances, 2) for tally in tallies])
+        own = torch.cat([torch.cat(tally.subjects) for tally in tallies], 1)
+        return Results(outcomes, self._risk(chances, own), outside)
 
-    def _risk(self, tallies: list["_Tally"]) -> Risk:
+    def _risk(self, chances: Tensor, subjects: Tensor) -> Risk:
         events, ticks = self.model.simulator.model.events, self._ticks
         assert events is not None
         moments = events.time_of((ticks[:-1] + 1 + ticks[1:]) / 2).numpy()
         if events.grid is None:
             moments = np.array(self.model.layout.schedule)
-        chances = torch.stack([torch.cat(tally.chances, 2) for tally in tallies])
-        subjects = torch.cat([torch.cat(tally.subjects) for tally in tallies], 1)
         return Risk(ticks.numpy(), moments, chances.numpy(), subjects.numpy())
+
+
+def cut_time(model: FittedModel, wanted: Wanted) -> Tensor:
+    """The ticks that part follow-up into cells."""
+    if (events := model.simulator.model.events) is None:
+        return torch.empty(0)
+    cuts = (events.causes[0].baseline.diff() / _FINEST_HAZARD).ceil().clamp(1, _MOST_CUTS)
+    if model.changes.margin:
+        cuts = cuts.clamp(min=4)
+    shares = (torch.arange(_MOST_CUTS) / cuts[:, None]).clamp(max=1)
+    inner = (events.mesh[:-1, None] + shares * events.mesh.diff()[:, None]).round().flatten()
+    ticks: Tensor = torch.cat([inner, events.mesh, inner.new_tensor(wanted.ticks)]).unique()
+    return ticks
+
+
+def random_nodes(noise: Noise) -> Tensor:
+    """[members, draws, rows] of stratified standard normals."""
+    strata = torch.arange(_STRATA)[:, None] + noise.uniform("nodes", 1).view(MEMBERS, 1, -1)
+    lower = normal.quantile(strata / (2 * _STRATA))
+    return torch.cat([lower, -lower], 1)
+
+
+def _spread_over(values: Tensor, rows: int) -> Tensor:
+    return values[torch.arange(rows) * len(values) // rows]
 
 
 @dataclass(frozen=True)
@@ -191,19 +271,26 @@ class _Known:
 
 
 @dataclass
-class _Tally:
-    """Adds up the laws of one replicate."""
+class Tally:
+    """Adds up the laws of one replicate, whose rows may have `weights` [members, rows].
+
+    It can keep levels' chances `by_row`, and work out `exact` means in place of the nodes' own.
+    """
 
     wanted: Wanted
     nodes: Tensor
     ticks: Tensor
     model: FittedModel
+    weights: Tensor | None = None
+    by_row: bool = False
+    exact: bool = False
     outcomes: dict[tuple[int, int], PotentialOutcome] = field(default_factory=dict)
     chances: list[Tensor] = field(default_factory=list)
     subjects: list[Tensor] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._at_risk = torch.ones_like(self.nodes[:, 0], dtype=torch.float64)
+        everyone = torch.ones_like(self.nodes[:, 0], dtype=torch.float64)
+        self._at_risk = everyone if self.weights is None else self.weights
 
     def see_outcome(self, visit: int, index: int, law: Distribution) -> None:
         if (visit, index) in self.wanted.outcomes:
@@ -225,7 +312,8 @@ class _Tally:
             spread = -above.diff(dim=1, prepend=edge, append=0 * edge)
             means, values = levels.mean(), levels.levels
         else:
-            exact, kept = law.exact_mean(), listed or self.wanted.quantiles
+            exact = law.mean() if self.exact else law.exact_mean()
+            kept = listed or self.wanted.quantiles
             draws = law.values(self.nodes) if exact is None or kept else self.nodes
             means = draws.mean(1) if exact is None else exact
             spread = draws if kept else draws[:, :0]
@@ -238,7 +326,8 @@ class _Tally:
                 spread = (codes[:, None] == values).double() @ spread
             values = codes
         if values is not None:
-            spread = (spread * weights[:, None]).sum(2, keepdim=True)
+            spread = spread * weights[:, None]
+            spread = spread if self.by_row else spread.sum(2, keepdim=True)
         self.outcomes[visit, index] = PotentialOutcome(
             means.expand_as(weights).numpy(),
             weights.numpy(),
@@ -267,7 +356,7 @@ def _power_of_two(most: int) -> int:
     return 1 << most.bit_length() - 1
 
 
-def _joined(parts: list[PotentialOutcome]) -> PotentialOutcome:
+def joined(parts: list[PotentialOutcome]) -> PotentialOutcome:
     means, weights, spread = (
         np.stack(each)
         for each in zip(*((p.means, p.weights, p.spread) for p in parts), strict=True)

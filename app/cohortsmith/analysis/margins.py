@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 
+from cohortsmith.analysis.among import Among
 from cohortsmith.analysis.common import (
     Entry,
     borrow_intervals,
@@ -14,6 +15,8 @@ from cohortsmith.analysis.common import (
     wanted_by,
 )
 from cohortsmith.analysis.integration import Integrator, Results
+from cohortsmith.analysis.subjects.averaging import check_selection, integrator_for
+from cohortsmith.analysis.subjects.checking import Subjects
 from cohortsmith.analysis.uncertainty import IDENTITY, PROBABILITY, estimate
 from cohortsmith.errors import Faults, Notice
 from cohortsmith.model.field import CohortField
@@ -30,8 +33,9 @@ _MOST_DEFAULTS = 100  # each is an integration of its own
 
 
 def describe_margins(
-    model: FittedModel, request: MarginsRequest, where: str
+    model: FittedModel, request: MarginsRequest, where: str, subjects: Subjects | None = None
 ) -> tuple[list[Margin], list[Notice]]:
+    """`subjects` is the upload that the request names, if any."""
     layout, faults = model.layout, Faults("invalid_request")
     entries = chosen_entries(model, request, layout.responses, faults, where)
     eligibility = Eligibility.check(model, request, faults, where)
@@ -39,9 +43,13 @@ def describe_margins(
     regimes = [
         Regime.check(layout, each, faults, where, "do", k) for k, each in enumerate(interventions)
     ]
+    among = Among.check(model, request.among, regimes, faults, where)
+    check_selection(request, faults, where)
     faults.raise_any()
 
-    integrator = Integrator(model, eligibility, wanted_by(entries, request), regimes, where)
+    integrator = integrator_for(
+        model, eligibility, wanted_by(entries, request), regimes, where, among, subjects
+    )
     entries = [entry for entry in entries if integrator.has_values(entry.key)]
     margins, warnings = [], list[Notice]()
     for regime in regimes:
@@ -49,8 +57,9 @@ def describe_margins(
         warnings += cautions(integrator, regime, results)
         margins += [_describe(entry, regime, results, request, integrator) for entry in entries]
     if kept := for_fitted_margins(request, entries, integrator):
-        fitted, warnings = describe_margins(model.as_fitted, kept, where)
+        fitted, warnings = describe_margins(model.as_fitted, kept, where, subjects)
         borrow_intervals(margins, fitted, {"do", "outcome", "time"})
+    warnings += subjects.warnings if subjects else []
     return margins, distinct_warnings(warnings)
 
 

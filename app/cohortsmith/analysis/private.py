@@ -51,8 +51,15 @@ def why_no_interval(model: FittedModel) -> str | None:
     return None
 
 
-def why_none_here(eligibility: Eligibility, regimes: Sequence[Regime]) -> str | None:
+def why_none_here(
+    eligibility: Eligibility, regimes: Sequence[Regime], *, is_for_group: bool
+) -> str | None:
     """For one request."""
+    if is_for_group:
+        return (
+            "`among` and `subjects` choose people by all their covariates, and a private fit lets "
+            "an effect vary only with `modifiers`"
+        )
     if named := eligibility.covariates_named:
         return f"a private fit lets an effect vary only with `modifiers`, and not {listing(named)}"
     if not all(regime.is_fixed for regime in regimes):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy.special import ndtri, owens_t
 
 from cohortsmith.model.field import Numbers
@@ -99,3 +100,12 @@ class PotentialOutcome:
         left = max(1 - explained, 1e-6)
         of_ranks = 2 * owens_t(ndtri(probability), np.sqrt(left / (2 - left)))
         return float((high - low) / (2 * reach) * np.sqrt(of_ranks / (left * variance)))
+
+
+def weighted_quantiles(draws: Numbers, weights: Numbers, probabilities: Numbers) -> Numbers:
+    """Along the last axis of each. NumPy's cannot take probabilities that differ by row."""
+    order = draws.argsort(-1)
+    below = torch.from_numpy(np.take_along_axis(weights, order, -1).cumsum(-1)).contiguous()
+    wanted = (torch.from_numpy(probabilities) * below[..., -1:]).contiguous()
+    found = torch.searchsorted(below, wanted).clamp(max=draws.shape[-1] - 1).numpy()
+    return np.take_along_axis(draws, np.take_along_axis(order, found, -1), -1)

@@ -97,9 +97,12 @@ def _baseline_variance(
 ) -> float:
     """What is added by the baseline covariates being a sample too."""
     subjects = [each.subjects for each in statistics if each.subjects is not None]
-    if not subjects:
+    if not subjects or integrator.is_for_subjects:  # an answer for given people is about them
         return 0.0
     values, fitted, design_effect = weights @ subjects, integrator.model.fitted, 1.0
+    if (among := integrator.weights) is not None:
+        shares = (among / among.mean(2, keepdim=True)).mean(1).flatten()[integrator.counted]
+        values = values[integrator.counted] / shares.numpy()
     clustered = fitted.sampling_error.baseline if fitted.sampling_error else None
     has_chance = fitted.design.has_feedback or integrator.has_rules
     if has_chance or clustered is not None:
@@ -115,7 +118,7 @@ def _baseline_variance(
 
 def _effective_subjects(integrator: Integrator) -> float:
     """How many real subjects stand behind the eligible population."""
-    leverage = 1.0
+    leverage = 1.0 if integrator.weights is None else 1 / float(integrator.weights.mean())
     for index, value in integrator.eligibility.at.items():
         variable = integrator.model.fitted.design.baseline[index]
         if variable.kind == "nominal":

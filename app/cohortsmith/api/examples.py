@@ -29,6 +29,7 @@ _PARAMETERS: dict[str, dict[str, Any]] = {
     "GET /v1/jobs/{id}": {"wait": 30},
     "DELETE /v1/models/{ref}": {"ref": "imported@1"},
     "POST /v1/models/{ref}/publish": {"ref": "example@1"},
+    "POST /v1/models/{ref}/predictions": {"ref": "trial@1"},
     "POST /v1/models/{name}/versions": {"name": "imported"},
     "GET /v1/models/{ref}/samples": _FEW | {"do": {"do.x": "1"}},
     "GET /v1/benchmarks/{name}/samples": _FEW,
@@ -92,7 +93,15 @@ _BODIES: dict[str, dict[str, Any]] = {
     },
     "POST /v1/models/{ref}/effects": {
         "The average effect": _ARMS,
+        "The effect on the treated": _ARMS | {"among": {"x": 1}},
         "The difference in medians": _ARMS | {"measure": "quantile_difference", "quantiles": [0.5]},
+    },
+    "POST /v1/models/{ref}/predictions": {
+        "Both arms, with a range": {
+            "subjects": f"ds_{_ID}",
+            "potential_outcomes": _ARMS,
+            "quantiles": [0.1, 0.9],
+        }
     },
     "POST /v1/models/{ref}/power": {
         "Two sizes of trial": {"n": [20, 40], "replicates": 200, "seed": 0}

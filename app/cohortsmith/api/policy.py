@@ -67,6 +67,7 @@ RULES = {
     "POST /v1/models/{ref}/margins": _COMPUTED,
     "GET /v1/models/{ref}/effects": _COMPUTED,
     "POST /v1/models/{ref}/effects": _COMPUTED,
+    "POST /v1/models/{ref}/predictions": Rule(action="predict", limit="streams"),
     "GET /v1/benchmarks": _ANY_KEY,
     "GET /v1/benchmarks/{name}": _ANY_KEY,
     "GET /v1/benchmarks/{name}/samples": _COMPUTED,

@@ -14,7 +14,7 @@ Fields = TypeVar("Fields", bound=BaseModel)
 
 _LISTS = ("columns", "extras", "quantiles", "times", "outcomes")
 # How many dotted names follow each; the last is a column's name, which may itself hold dots.
-_MAPS = {"do": 1, "at": 1, "treated": 1, "control": 1, "potential_outcomes": 2}
+_MAPS = {"do": 1, "at": 1, "among": 1, "treated": 1, "control": 1, "potential_outcomes": 2}
 
 
 def part_of(request: Request) -> str:

@@ -27,6 +27,7 @@ from cohortsmith.client.records import (
     Suggestion,
     Version,
 )
+from cohortsmith.client.scores import Score, Scores
 from cohortsmith.client.streams import Batches
 
 __all__ = [
@@ -50,6 +51,8 @@ __all__ = [
     "PrivacyOptions",
     "Reason",
     "Rule",
+    "Score",
+    "Scores",
     "Suggestion",
     "UnreachableError",
     "Version",

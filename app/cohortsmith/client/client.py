@@ -18,7 +18,9 @@ from cohortsmith.client.fields import (
     FitFields,
     MarginsFields,
     PowerFields,
+    PredictionFields,
     SampleFields,
+    ScoreFields,
     StudyFields,
 )
 from cohortsmith.client.files import File, Source, is_replaceable, unpack, writable
@@ -34,6 +36,8 @@ from cohortsmith.client.records import (
     Version,
 )
 from cohortsmith.client.resources import Ref, Resources, ref_of
+from cohortsmith.client.scorer import Scorer
+from cohortsmith.client.scores import Estimator, Scores
 from cohortsmith.client.streams import (
     ENDINGS,
     RECORD_BYTES,
@@ -61,6 +65,10 @@ _SUFFIXES = {".jsonl": "ndjson", ".arrows": "arrow", ".json": "dataset-json"} | 
 
 def _is_id(data: object) -> bool:
     return isinstance(data, str) and bool(re.fullmatch(r"ds_[0-9a-f]+", data))
+
+
+def _suffix(file: File) -> str:
+    return Path(file).suffix.lower() if isinstance(file, str | os.PathLike) else ""
 
 
 class Client(Resources):
@@ -138,6 +146,46 @@ class Client(Resources):
     def effects(self, ref: Ref, **fields: Unpack[EffectsFields]) -> Effects:
         return self._analyse(Effects, path("models", ref_of(ref), "effects"), fields)
 
+    def predict(
+        self, ref: Ref, subjects: Dataset | Source, **fields: Unpack[PredictionFields]
+    ) -> "pl.DataFrame":
+        """Each subject's expected outcomes, for a dataset, its id, a path or a DataFrame."""
+        return self._whole_frame(self._predictor(ref, subjects, "arrow", fields))
+
+    def download_predictions(
+        self,
+        ref: Ref,
+        subjects: Dataset | Source,
+        to: File,
+        *,
+        format: str | None = None,
+        **fields: Unpack[PredictionFields],
+    ) -> Download:
+        """Writes predictions to a path or a binary file. A path's suffix is the default format."""
+        format = format or _SUFFIXES.get(_suffix(to), "csv")
+        begin = self._predictor(ref, subjects, format, fields)
+        return self._save(begin, to, ENDINGS.get(format, b""), RECORD_BYTES.get(format, 1))
+
+    def score(
+        self,
+        ref: Ref | Sequence[Ref],
+        estimator: Estimator | Mapping[str, Estimator],
+        *,
+        n: int = 1000,
+        replicates: int = 100,
+        seed: int = 0,
+        level: float = 0.95,
+        **fields: Unpack[ScoreFields],
+    ) -> Scores:
+        """Scores a function, or a dict of them, on seeded datasets of versions or benchmarks.
+
+        Each takes a Polars DataFrame, and returns its estimate or (estimate, low, high). `level`
+        is that of their intervals, and of the unadjusted difference's, which is scored too.
+        """
+        refs = [ref] if isinstance(ref, str | Version) else list(ref)
+        scorer = Scorer(self, self._frame, self._progress)
+        return scorer.score(refs, estimator, n, range(seed, seed + replicates), level, fields)
+
     def sample(self, ref: Ref, **fields: Unpack[SampleFields]) -> "pl.DataFrame":
         """A whole cohort, as a Polars DataFrame. `.to_pandas()` converts it."""
         import polars as pl
@@ -171,7 +219,7 @@ class Client(Resources):
 
         With `table="*"`, the default for a `.zip`, it is a zip of every table.
         """
-        suffix = Path(to).suffix.lower() if isinstance(to, str | os.PathLike) else ""
+        suffix = _suffix(to)
         format = format or _SUFFIXES.get(suffix, "csv")
         if suffix == ".zip" and fields.get("table") is None:
             fields["table"] = ALL_TABLES
@@ -223,6 +271,8 @@ class Client(Resources):
         return self._save(self._getter(ref, "archive"), to)
 
     def _analyse(self, kind: type[Analysis], route: str, fields: Mapping[str, Any]) -> Analysis:
+        if (subjects := fields.get("subjects")) is not None:
+            fields = {**fields, "subjects": self.dataset_id(subjects)}
         response = self._transport.open("POST", route, body=fields)
         return self._transport.parse(kind, response).model_copy(update=protection(response))
 
@@ -238,6 +288,26 @@ class Client(Resources):
         body = {**fields, "format": format}
         query = body.pop("parameters", None)
         return self._transport.open("POST", route, query=query, body=body, stream=True)
+
+    def _predictor(
+        self, ref: Ref, subjects: Dataset | Source, format: str, fields: Mapping[str, Any]
+    ) -> Callable[[], httpx.Response]:
+        route = path("models", ref_of(ref), "predictions")
+        body = {**fields, "subjects": self.dataset_id(subjects), "format": format}
+        return partial(self._transport.open, "POST", route, body=body, stream=True)
+
+    def _frame(self, ref: Ref, fields: Mapping[str, Any]) -> "pl.DataFrame":
+        return self._whole_frame(partial(self._open_samples, ref, "arrow", fields))
+
+    def _whole_frame(self, begin: Callable[[], httpx.Response]) -> "pl.DataFrame":
+        import polars as pl
+
+        def whole() -> pl.DataFrame:
+            response = begin()
+            with Batches(response, self._transport.chunks(response, ENDINGS["arrow"])) as batches:
+                return pl.concat(batches)
+
+        return self._until_whole(whole)
 
     def _getter(self, ref: Ref, what: str, **query: str) -> Callable[[], httpx.Response]:
         route = path("models", ref_of(ref), what)

@@ -90,6 +90,8 @@ class _AnalysisFields(_PopulationFields, total=False):
     times: Sequence[Level] | None
     level: float | None
     quantiles: Sequence[float] | None
+    among: Mapping[str, Level] | None
+    subjects: Any  # a dataset, its id, a path or a DataFrame
 
 
 class MarginsFields(_AnalysisFields, total=False):
@@ -100,6 +102,29 @@ class EffectsFields(_AnalysisFields, total=False):
     treated: Intervention | None
     control: Intervention | None
     measure: str | None
+
+
+class PredictionFields(TypedDict, total=False):
+    potential_outcomes: Mapping[str, Intervention] | None
+    outcomes: Sequence[str] | None
+    times: Sequence[Level] | None
+    quantiles: Sequence[float] | None
+
+
+class ScoreFields(_PopulationFields, total=False):
+    """Which effect is the truth, and then which columns and rows the estimator sees."""
+
+    outcome: str | None
+    time: Level | None
+    treated: Intervention | None
+    control: Intervention | None
+    measure: str | None
+    among: Mapping[str, Level] | None
+    columns: Sequence[str] | None
+    extras: Sequence[str] | None
+    censoring: bool | None
+    table: str | None
+    parameters: Mapping[str, Level] | None  # a benchmark's
 
 
 class PowerFields(_PopulationFields, total=False):

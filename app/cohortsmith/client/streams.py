@@ -35,6 +35,12 @@ _CHANGES = {
     "altered_labels": "Some labels were shortened or respelt to suit the format.",
     "dropped_value_labels": "The format cannot hold some value labels, so they were left out.",
     "values_as_text": "Numbers of over 15 digits, or dates before March 1900, are text.",
+    "subjects_in_fit": "Some subjects were in the fit, so are not out of sample. See `in_fit`.",
+    "in_fit_unknown": "Where `in_fit` is blank, it is not known whether a subject was in the fit.",
+    "subjects_outside_range": "Some subjects lie outside the fitted range. See `extrapolated`.",
+    "baseline_simulated": "Measurements before treatment were not given, and are simulated.",
+    "not_at_baseline": "Covariates that the model draws at visits were not read from the subjects.",
+    "extrapolated": "An intervention lies outside the data.",
 }
 
 

@@ -26,6 +26,10 @@ from cohortsmith.spec.results import Effect, Margin
 Outcomes = Annotated[Many, several("Default: all.")]
 Times = Annotated[Many, several("Default: every visit, or the end of follow-up.", "6,12")]
 Quantiles = Annotated[Many, several("Of the outcome.", "0.1,0.5")]
+Among = Annotated[Many, several("Only those who would have had it unprompted.", "COLUMN=VALUE")]
+Subjects = Annotated[
+    str | None, typer.Option(help="Answer for these people: a file or a dataset's id.")
+]
 Level = Annotated[float, typer.Option(help="Of the intervals.")]
 
 
@@ -49,6 +53,8 @@ def effects(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    among: Among = None,
+    subjects: Subjects = None,
 ) -> None:
     """Show treatment effects, which are true of the version's samples."""
     with connected(url, key) as client:
@@ -57,6 +63,8 @@ def effects(
             treated=intervention(treated, "--treated"),
             control=intervention(control, "--control"),
             measure=measure,
+            among=pairs(among, "--among"),
+            subjects=subjects,
             **_scope(given, at, outcomes, times, quantiles, level),
         )
         shown = ("treated", "control", "measure", "quantile", "estimate")
@@ -75,12 +83,16 @@ def margins(
     as_json: AsJson = False,
     url: Url = None,
     key: Key = None,
+    among: Among = None,
+    subjects: Subjects = None,
 ) -> None:
     """Show each outcome under each intervention: a dose-response curve, or risk over time."""
     with connected(url, key) as client:
         each = [intervention([text], "--do") or {} for text in do or []]
         scope = _scope(given, at, outcomes, times, quantiles, level)
-        answer = client.margins(ref, do=each or None, **scope)
+        answer = client.margins(
+            ref, do=each or None, among=pairs(among, "--among"), subjects=subjects, **scope
+        )
         _print(answer, answer.margins, ("do", "quantiles", "mean"), level, as_json)
 
 

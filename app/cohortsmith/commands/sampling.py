@@ -68,7 +68,7 @@ def sample(
             raise invalid(f"--json prints NDJSON. Leave it out for {format}, or add --output.")
         format = "ndjson" if printing and as_json else format
         if printing:
-            write = partial(client.download, ref, _standard_output(format, table))
+            write = partial(client.download, ref, standard_output(format, table))
         elif _is_folder(output, table):
             write = partial(client.download_tables, ref, output)
         else:
@@ -102,7 +102,7 @@ def _is_folder(output: str, table: str | None) -> bool:
     return is_evident if table is None else table == ALL_TABLES and (is_evident or is_new)
 
 
-def _standard_output(format: str | None, table: str | None) -> File:
+def standard_output(format: str | None, table: str | None) -> File:
     if not sys.stdout.isatty():
         return sys.stdout.buffer
     if table == ALL_TABLES:

@@ -1,5 +1,6 @@
 """Bytes by key. A blob appears whole or not at all."""
 
+import io
 import logging
 import os
 import re
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from obstore import open_reader
 from obstore.exceptions import BaseError
 from obstore.store import LocalStore, ObjectStore, from_url
 
@@ -47,6 +49,10 @@ class Blobs:
         with _explained():
             return bytes(self._store.get(key).bytes())
 
+    def open(self, key: str) -> io.RawIOBase:
+        """For a reader that needs only a part at a time."""
+        return _BlobFile(self._store, key)
+
     def delete(self, key: str) -> None:
         with _explained(), suppress(FileNotFoundError):
             self._store.delete(key)
@@ -65,6 +71,24 @@ class Blobs:
             with _explained(), suppress(FileNotFoundError):
                 if path.stat().st_mtime < before.timestamp():
                     path.unlink()
+
+
+class _BlobFile(io.RawIOBase):
+    """Arrow does not take obstore's own reader for a file."""
+
+    def __init__(self, store: ObjectStore, key: str) -> None:
+        with _explained():
+            self._reader = open_reader(store, key)
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        with _explained():
+            return bytes(self._reader.read(None if size < 0 else size))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._reader.seek(offset, whence)
 
 
 def _flush(path: Path) -> None:

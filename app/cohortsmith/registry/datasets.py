@@ -1,13 +1,14 @@
 """Uploaded tables. Each is kept as Parquet twice: as it was understood, and as it was written."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import IO
 
 import polars as pl
+import pyarrow.parquet as pq
 from pydantic import BaseModel
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -122,6 +123,20 @@ class Datasets:
         with self.database.read() as session:
             row = find(session, DatasetRow, id)
         return _show(row), columns_of(self.blobs.get(row.blob))
+
+    def open_in_parts(
+        self, id: str
+    ) -> tuple[Dataset, Callable[[Sequence[str], int], Iterator[pl.DataFrame]]]:
+        """The record, and a function that reads columns by name, so many rows at a time."""
+        with self.database.read() as session:
+            row = find(session, DatasetRow, id)
+
+        def read(names: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+            file = pq.ParquetFile(self.blobs.open(row.blob), pre_buffer=False)
+            for batch in file.iter_batches(rows, columns=names, use_threads=False):
+                yield pl.DataFrame(batch)
+
+        return _show(row), read
 
     def open_written(self, id: str) -> WrittenTable:
         """For a private release, which must find every charge that was made to the same table."""

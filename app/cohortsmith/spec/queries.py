@@ -43,6 +43,11 @@ Setting = Annotated[
     PlainSerializer(lambda setting: setting, Level | list[Level] | Rule),
 ]
 Intervention = dict[str, Setting]
+ArmName = Annotated[str, Field(min_length=1, max_length=64)]
+Subjects = Annotated[
+    str,
+    Field(min_length=1, max_length=64, description="A dataset of baseline covariates, by its id."),
+]
 
 
 def _as_list(value: Any) -> Any:
@@ -60,9 +65,7 @@ class SampleRequest(PopulationRequest):
     offset: Annotated[Whole, Field(ge=0, le=MOST_SUBJECTS)] = 0
     format: TableFormat | None = None
     do: Intervention = {}
-    potential_outcomes: dict[Annotated[str, Field(min_length=1, max_length=64)], Intervention] = (
-        Field({}, max_length=32)
-    )
+    potential_outcomes: dict[ArmName, Intervention] = Field({}, max_length=32)
     extras: list[Literal["propensity", "conditional_means"]] = []
     columns: list[str] | None = Field(None, min_length=1)
     censoring: bool = True
@@ -71,7 +74,7 @@ class SampleRequest(PopulationRequest):
     )
 
 
-class AnalysisRequest(PopulationRequest):
+class OutcomesRequest(Request):
     outcomes: list[str] | None = Field(None, min_length=1, description="Default: all of them.")
     times: list[Value] | None = Field(
         None,
@@ -79,9 +82,24 @@ class AnalysisRequest(PopulationRequest):
         max_length=500,
         description="Default: every visit, or the end of follow-up.",
     )
+    quantiles: list[Probability] = Field([], max_length=101)
+
+
+class AnalysisRequest(OutcomesRequest, PopulationRequest):
     level: float = Field(0.95, gt=0, le=0.999999)
     format: Literal["json"] | TableFormat | None = None
-    quantiles: list[Probability] = Field([], max_length=101)
+    among: dict[str, Value] = Field(
+        {}, description="Only those who would have had these treatments unprompted."
+    )
+    subjects: Subjects | None = None
+
+
+class PredictionsRequest(OutcomesRequest):
+    subjects: Subjects
+    potential_outcomes: dict[ArmName, Intervention] = Field(
+        {}, max_length=32, description="Default: each arm, named by its level."
+    )
+    format: TableFormat | None = None
 
 
 class MarginsRequest(AnalysisRequest):

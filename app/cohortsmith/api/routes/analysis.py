@@ -8,9 +8,10 @@ from pydantic_core import to_json
 
 from cohortsmith.analysis.answering import answer
 from cohortsmith.analysis.tabular import as_batch
-from cohortsmith.api.dependencies import Loaded, LoadedModel
+from cohortsmith.api.dependencies import Loaded, LoadedModel, model_headers
 from cohortsmith.api.query import documented, from_query, part_of
 from cohortsmith.api.streaming import TableResponse, accepted_format
+from cohortsmith.api.subjects import subjects_if_allowed
 from cohortsmith.errors import Notice
 from cohortsmith.registry.answers import Answers, question_of
 from cohortsmith.spec.queries import EffectsRequest, MarginsRequest
@@ -62,17 +63,22 @@ def _respond(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsR
     warnings += version.warnings
     what = "margins" if isinstance(fields, MarginsRequest) else "effects"
     format = fields.format or accepted_format(request) or "json"
+    # No version's guarantee covers the people in an upload.
+    headers = model_headers(version.ref, "none") if fields.subjects else loaded.headers
     if format == "json":
         body = to_json({"model": version.ref, "warnings": warnings, what: found["entries"]})
-        return Response(body, headers=loaded.headers, media_type="application/json")
+        return Response(body, headers=headers, media_type="application/json")
     codes = ", ".join(dict.fromkeys(warning.code for warning in warnings))
     batch = as_batch(found["entries"])
     contents = Contents.of_batch(loaded.title(what.title(), f"-{what}"), batch)
-    headers = loaded.headers | ({"X-Warnings": codes} if codes else {})
+    headers = headers | ({"X-Warnings": codes} if codes else {})
     return TableResponse(request, iter([batch]), format, contents, headers)
 
 
 def _answer(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsRequest) -> str:
+    if fields.subjects:  # never kept: it is for curators, and must not outlive the upload
+        with subjects_if_allowed(request, loaded, fields.subjects) as subjects:
+            return answer(loaded.model, fields, part_of(request), subjects)
     answers: Answers = request.app.state.registry.answers
     question = question_of(fields)
     if (found := answers.get(loaded.version, question)) is None:

@@ -22,7 +22,7 @@ export const measureOptions = (names) => names.map((name) => [name, name.replace
 const checkText = (check) =>
   check ? `${figure(check.estimate)} (${check.interval.map(figure).join(" to ")})` : "none";
 
-function effectsTable(effects) {
+export function effectsTable(effects) {
   const timed = effects.some(({ time }) => time != null);
   const checked = effects.some((effect) => effect.doubly_robust);
   const cells = (effect) => [
@@ -74,8 +74,16 @@ export function contrastFields({ study, margins, arms }, needed) {
   };
 }
 
+/** The server contrasts arms by itself, but not doses or combinations. */
+export const needsContrast = ({ study: { treatments }, arms }) =>
+  treatments.length > 1 || !arms.get(treatments[0]);
+
+/** Those that the page does not show already. */
+export const freshWarnings = (model, answer) =>
+  answer.warnings.filter(({ code }) => !model.warnings.some((known) => known.code === code));
+
 export function effectsCard(model) {
-  const { ref, study, margins, failure, arms, warnings: known } = model;
+  const { ref, study, margins, failure, arms } = model;
   const { treatments, event } = study;
   const dose = treatments.length === 1 && !arms.get(treatments[0]) ? treatments[0] : null;
   const byOutcome = [...Map.groupBy(margins, ({ outcome }) => outcome).values()];
@@ -83,8 +91,9 @@ export function effectsCard(model) {
     plot(entries, { dose, visit: study.visit, alone: byOutcome.length === 1 }),
   );
 
-  // The server contrasts arms by itself, but not doses or combinations.
-  const contrast = contrastFields(model, dose || treatments.length > 1);
+  const contrast = contrastFields(model, needsContrast(model));
+  const groups = needsContrast(model) ? [] : arms.get(treatments[0]);
+  const among = select([["", "everyone"], ...groups.map((arm) => [arm, `those given ${arm}`])]);
   const measures = [
     "difference",
     "ratio",
@@ -97,15 +106,18 @@ export function effectsCard(model) {
   async function compare() {
     const json = { measure: measure.value, ...contrast.chosen() };
     if (measures.indexOf(measure.value) > 2) json.outcomes = [event.status];
+    if (among.value) json.among = { [treatments[0]]: among.value };
     result.replaceChildren();
     const answer = await call(modelPath(ref, "/effects"), { json });
-    const fresh = answer.warnings.filter(
-      ({ code }) => !known.some((warning) => warning.code === code),
-    );
-    result.append(effectsTable(answer.effects), warnings(fresh));
+    result.append(effectsTable(answer.effects), warnings(freshWarnings(model, answer)));
   }
 
-  const controls = row(contrast.nodes, field("Shown as", measure), el("button", {}, "Compare"));
+  const controls = row(
+    contrast.nodes,
+    field("Shown as", measure),
+    groups.length > 0 && field("Among", among),
+    el("button", {}, "Compare"),
+  );
   const node = card(
     "Effects",
     hint(

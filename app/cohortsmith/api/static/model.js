@@ -21,6 +21,7 @@ import { powerCard } from "./power.js";
 import { privateCovariatesCard, releaseNodes } from "./privacy.js";
 import { reportCard } from "./report.js";
 import { rulesCard } from "./rules.js";
+import { subjectsCard } from "./subjects.js";
 
 const PRIVACY = { none: "no guarantee", covariates_only: "covariates only", full: "full" };
 const link = (ref, text = ref) => el("a", { href: modelLink(ref) }, text);
@@ -117,6 +118,7 @@ export function modelPage(wanted, signal) {
     const model = await described;
     if (!hasOutcome(version.study)) return;
     [effectsCard, deriveCard, powerCard].forEach((make, k) => waiting[k].replaceWith(make(model)));
+    using.append(subjectsCard(model));
   });
   return page;
 }

@@ -7,7 +7,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-_MOST_INTERACTIONS = 24  # each adds noise to the correction
+MOST_INTERACTIONS = 24  # each adds noise to the correction
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Inputs:
     def contrasts(self) -> Tensor:
         """The terms by which f is corrected: the untreated, treatments, and products."""
         pairs = [*combinations(self.treatments, 2), *((t, self.modifiers) for t in self.treatments)]
-        if sum(a.shape[2] * b.shape[2] for a, b in pairs) > _MOST_INTERACTIONS:
+        if sum(a.shape[2] * b.shape[2] for a, b in pairs) > MOST_INTERACTIONS:
             pairs = []
         pairs += [(part, self._centred_times) for part in self.treatments]
         products = [(a[..., :, None] * b[..., None, :]).flatten(2) for a, b in pairs]

@@ -42,6 +42,15 @@ class Errors:
     outcomes: dict[tuple[int, int], Tensor]
     chances: Tensor | None
 
+    def beside(self, other: "Errors", scale: float) -> "Errors":
+        """With further directions: those of `other`, scaled, as independent errors."""
+        outcomes = {
+            key: torch.cat([own, scale * other.outcomes[key]]) for key, own in self.outcomes.items()
+        }
+        if self.chances is None or other.chances is None:
+            return Errors(outcomes, None)
+        return Errors(outcomes, torch.cat([self.chances, scale * other.chances], 2))
+
 
 def margin_errors(model: Frengression, baseline: Tensor, policy: Policy, ticks: Tensor) -> Errors:
     """For `SUBJECTS` rows of `baseline`. `ticks` part follow-up into cells."""

@@ -101,6 +101,21 @@ class MemberNoise(Noise):
         return copies.view(self.members, share).T.flatten()
 
 
+@dataclass(frozen=True)
+class PathNoise(Noise):
+    """For rows laid out as [paths, subjects]. A subject's paths are a Latin hypercube, shifted at
+    random, so that their average converges sooner and subjects' errors are independent.
+    """
+
+    paths: int = 1
+
+    def uniform(self, name: str, columns: int) -> Tensor:
+        shifts = Noise(self.seed, self.block, self.rows // self.paths, self.scope)
+        keys = replace(shifts, rows=self.paths).uniform(f"{name}/strata", columns)
+        points = keys.argsort(1)[:, :, None] / self.paths + shifts.uniform(name, columns)[:, None]
+        return points.frac().flatten(1).clamp(2**-_BITS, 1 - 2**-_BITS)
+
+
 @lru_cache(maxsize=8)
 def _sobol_cells(rows: int) -> Tensor:
     engine = torch.quasirandom.SobolEngine(_SOBOL_WIDTH, scramble=True, seed=0)

@@ -67,14 +67,22 @@ def write_table(batches: Batches, format: TableFormat, contents: Contents) -> Ou
     return WRITERS[format].write(batches, contents)
 
 
+def most_subjects(contents: Contents, visits: int, most_cells: int) -> int:
+    """In a file that is made whole."""
+    return min(MOST_FILE_ROWS, most_cells // _cells(contents)) // visits
+
+
+def _cells(contents: Contents) -> int:
+    return sum(-(-column.width // _BYTES_A_CELL) for column in contents.columns)
+
+
 def check_size(
     format: TableFormat, contents: Contents, subjects: int, visits: int, most_cells: int
 ) -> None:
     """Counts a row for every visit, since how many are attended is not known beforehand."""
     if WRITERS[format].streams:
         return
-    cells = sum(-(-column.width // _BYTES_A_CELL) for column in contents.columns)
-    most = min(MOST_FILE_ROWS, most_cells // cells) // visits
+    cells, most = _cells(contents), most_subjects(contents, visits, most_cells)
     if subjects > most:
         each = f"up to {visits} rows" if visits > 1 else "a row"
         raise RefusalError(
