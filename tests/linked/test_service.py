@@ -6,6 +6,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from tests.support.in_process import InProcess
 from tests.support.linked import trial_files, trial_tables, uploaded_trial
 from tests.support.server import body, problem
 
@@ -118,3 +119,13 @@ def test_it_runs_on_postgresql_and_redis(scaled_out):
     dataset, study = uploaded_trial(api, 120)
     ref = api.finish(api.start_fit(dataset, "linked", study, training={"max_steps": 20}))
     assert (totals_less_items(tables_of(api, ref)["assessments"]) == 0).all()
+
+
+def test_a_linked_dataset_cannot_be_deleted_while_a_fit_needs_it(tmp_path):
+    with InProcess(tmp_path) as server:  # it has no worker, so the fit stays queued
+        dataset, study = uploaded_trial(server.api, 60)
+        job = server.api.start_fit(dataset, "waiting", study)
+        path = f"/v1/datasets/{study['tables']['adverse_events']['dataset']}"
+        assert job["id"] in problem(server.api.delete(path), 409)["detail"]
+        body(server.api.post(f"/v1/jobs/{job['id']}/cancel"))
+        assert server.api.delete(path).status_code == 204

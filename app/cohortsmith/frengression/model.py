@@ -54,7 +54,7 @@ class Frengression:
     """`stages` holds the first visit's and, if there are more, the one that they share.
 
     `measured` [visits, outcomes] is false where the study does not record an outcome.
-    A private fit has no `sampling_error`, and nor has one stored in format 1.
+    A private fit's `sampling_error` includes its noise. A fit stored in format 1 has none.
     """
 
     design: FeatureDesign

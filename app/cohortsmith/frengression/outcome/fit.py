@@ -19,6 +19,7 @@ from cohortsmith.frengression.objective import minimise_objective
 from cohortsmith.frengression.outcome.conditional import Outcome
 from cohortsmith.frengression.outcome.copula import fit_noise_factor
 from cohortsmith.frengression.outcome.correction import correct
+from cohortsmith.frengression.outcome.heterogeneity import rescale_variation
 from cohortsmith.frengression.outcome.response import describe_response
 from cohortsmith.frengression.outcome.start import Start, linear_start, recentre
 from cohortsmith.frengression.simulation.course import Course, run, scripted
@@ -95,6 +96,8 @@ def fit_outcomes(
             start, draft.fresh.inputs, pairs, held_out[:, draft.fresh.subjects], part
         )
         residuals = treatment_residuals(rows, expected)
+        if not model.design.has_feedback and data.treatment_kinds == ("nominal",):
+            outcome = rescale_variation(outcome, draft.values, rows.inputs, residuals, own)
         outcomes[key], equations = correct(
             outcome, draft.values, rows, residuals, own, model.design.baseline_width
         )
