@@ -1,5 +1,6 @@
 """The answer to a request for margins or effects, in the form in which it is kept."""
 
+import torch
 from pydantic_core import to_json
 
 from cohortsmith.analysis.effects import describe_effects
@@ -8,6 +9,7 @@ from cohortsmith.model.fitted import FittedModel
 from cohortsmith.spec.queries import EffectsRequest, MarginsRequest
 
 
+@torch.inference_mode()
 def answer(model: FittedModel, request: MarginsRequest | EffectsRequest, where: str) -> str:
     """JSON, with `entries` and `warnings`."""
     entries, warnings = (

@@ -65,6 +65,7 @@ class Spline:
 
 
 @lru_cache
+@torch.inference_mode(False)  # training reads what sampling has cached
 def _joins(segments: int, width: float, device: torch.device) -> Tensor:
     """The matrix from slopes to the intercepts that make a continuous line through zero."""
     low = (torch.arange(segments) - segments / 2) * width

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
+import torch
 
 from cohortsmith.errors import Faults, InvalidError, suggestion
 from cohortsmith.frengression.past.links import Draw
@@ -153,6 +154,7 @@ class Cohort:
     def _noise(self, span: Span) -> Noise:
         return Noise(self._seed, span.number, span.rows)
 
+    @torch.inference_mode()
     def _block(self, span: Span, subjects: Draw | None = None) -> BlockRows:
         noise = self._noise(span)
         subjects = subjects or self._eligibility.draw(noise)
