@@ -58,10 +58,7 @@ def serve(
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         listener = stack.enter_context(_bind(host, port))
         configure_logging(settings)
-        try:
-            registry.broker.declare()  # or the API and the worker race to make its tables
-        except Exception as error:
-            log.warning("jobs will wait for the broker", extra={"error": type(error).__name__})
+        registry.broker.prepare()  # or the API and the worker race to make its tables
         if with_worker:
             stack.enter_context(_worker(settings))
         announce = announce or partial(_greet, example=example, keyed=keyed)

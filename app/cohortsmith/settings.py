@@ -1,15 +1,20 @@
 """Settings, read from COHORTSMITH_* environment variables."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal
+from urllib.parse import parse_qsl
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-Queue = Literal["fits", "short"]
+# What an operator may give a worker. One that serves `short` serves `reports` too.
+ChosenQueue = Literal["fits", "short"]
+Queue = Literal["fits", "short", "reports"]
 
 _HOST = r"[a-z0-9._-]+|\[[0-9a-f:]+\]"
+_VERIFICATIONS = "required|optional|none|CERT_(REQUIRED|OPTIONAL|NONE)"
 
 
 class Settings(BaseSettings):
@@ -35,8 +40,11 @@ class Settings(BaseSettings):
     read_seconds: PositiveFloat = 300
     read_memory_bytes: PositiveInt = 2**33
     concurrent_reads: PositiveInt = 2
-    worker_queues: Annotated[tuple[Queue, ...], NoDecode] = Field(("fits", "short"), min_length=1)
+    worker_queues: Annotated[tuple[ChosenQueue, ...], NoDecode] = Field(
+        ("fits", "short"), min_length=1
+    )
     short_concurrency: PositiveInt = 1
+    report_concurrency: PositiveInt = 1
     fit_seconds: PositiveFloat = 6 * 3600
     short_job_seconds: PositiveFloat = 3600
     shutdown_seconds: NonNegativeInt = 3
@@ -87,11 +95,27 @@ class Settings(BaseSettings):
             raise ValueError("Give a folder, or a URL such as s3://BUCKET/PREFIX")
         return url
 
+    @field_validator("broker_url")
+    @classmethod
+    def _usable_tls(cls, url: str | None) -> str | None:
+        """The broker's library would fail on these only when it connects, and without the cause."""
+        options = dict(parse_qsl((url or "").partition("?")[2]))
+        if not re.fullmatch(_VERIFICATIONS, options.get("ssl_cert_reqs", "required")):
+            raise ValueError("ssl_cert_reqs must be required or none")
+        for name in options.keys() & {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile"}:
+            if not os.access(options[name], os.R_OK):
+                raise ValueError(f"{name} names a file that cannot be read")
+        return url
+
     @property
     def slots(self) -> dict[Queue, int]:
         """How many jobs a worker runs at once, from each queue that it serves."""
-        counts = {"fits": self.worker_concurrency, "short": self.short_concurrency}
-        return {queue: counts[queue] for queue in sorted(self.worker_queues)}
+        slots: dict[Queue, int] = {}
+        if "fits" in self.worker_queues:
+            slots["fits"] = self.worker_concurrency
+        if "short" in self.worker_queues:
+            slots |= {"short": self.short_concurrency, "reports": self.report_concurrency}
+        return slots
 
     @property
     def heartbeat_seconds(self) -> float:

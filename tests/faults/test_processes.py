@@ -10,6 +10,7 @@ import pytest
 from cohortsmith.registry.creation import Retry
 from tests.support import studies
 from tests.support.cluster import frozen
+from tests.support.deriving import derive
 from tests.support.operating import (
     events,
     logged,
@@ -92,6 +93,28 @@ def test_each_queue_has_its_own_slots_and_workers_and_a_fit_has_a_deadline(clust
         assert [line["job_id"] for line in events(gpu, "attempt started")] == [waiting["id"]]
         assert [metric(cluster.api, "queue_slots", queue=q) for q in ("fits", "short")] == [2, 1]
     assert cluster.assert_one_version(fit) == 1
+
+
+def test_a_derivation_does_not_wait_for_a_report(cluster):
+    api = cluster.api
+    cluster.assert_one_version(cluster.fit("reported"))
+    with cluster.connect(application_name="gate") as gate, registry_of(cluster.server) as registry:
+        cluster.stop_workers()
+        report = registry.reports.request(registry.versions.get("reported")).model_dump()
+        gate.execute("LOCK TABLE reports IN EXCLUSIVE MODE")  # so the report cannot end
+        logged(cluster.add_worker(), "attempt started", job_id=report["id"], queue="reports")
+        assert derive(api, "reported", margin={"y": {"measure": "difference", "value": 1}})
+        assert api.job(report)["state"] == "running"
+    assert api.finish(report) == "reported@1"
+
+
+def test_a_worker_stops_while_the_database_is_frozen(cluster):
+    postgres = psutil.Process(cluster.postgres.process.pid)
+    with cluster.fit_in_flight("unreturned") as job, frozen(postgres), frozen(*postgres.children()):
+        cluster.worker.stop(signal.SIGTERM)
+    assert cluster.worker.process.returncode == 0
+    cluster.add_worker()
+    assert cluster.assert_one_version(job) == 2
 
 
 def test_a_stopping_worker_finishes_its_job_and_takes_no_other(cluster):

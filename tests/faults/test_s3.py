@@ -9,9 +9,13 @@ import httpx
 import pytest
 from obstore.store import S3Store
 
+from cohortsmith.errors import UnavailableError
+from cohortsmith.registry.blobs import Blobs
 from cohortsmith.registry.schema import now
+from cohortsmith.settings import Settings
 from tests.support import studies
 from tests.support.operating import not_ready, registry_of, start_brief_fit
+from tests.support.relay import Relay
 from tests.support.server import Running, Server, free_port, problem, wait_until
 
 pytestmark = pytest.mark.slow
@@ -37,6 +41,7 @@ def moto(tmp_path, monkeypatch):
     with Running(command, tmp_path / "moto") as running:
         wait_until(lambda: "Running on" in running.output, "moto")
         httpx.put(f"{endpoint}/trials", trust_env=False, timeout=120).raise_for_status()
+        running.port = port
         yield running
 
 
@@ -71,3 +76,32 @@ def test_a_dataset_and_a_model_live_and_die_in_s3(tmp_path, moto):
         assert "storage" in not_ready(api)
         refused = api.post("/v1/datasets", content=studies.tiny().to_csv(index=False))
         assert problem(refused, 503)["code"] == "storage_unavailable"
+
+
+@pytest.fixture
+def relay(moto, monkeypatch):
+    with Relay(moto.port) as relay:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{relay.port}")
+        monkeypatch.setenv("AWS_READ_TIMEOUT", "4s")
+        yield relay
+
+
+def blobs_holding(data):
+    blobs = Blobs(Settings(storage_url="s3://trials/synthetic"), "installation")
+    blobs.put("blob", data)
+    return blobs
+
+
+def test_a_read_may_take_long_and_goes_on_after_a_stall(relay):
+    """The stall comes after 33 seconds, past the store's own limits on a request and on retries."""
+    blobs = blobs_holding(data := os.urandom(3_500_000))
+    relay.bytes_a_second, relay.stall_after = 100_000, 3_300_000
+    assert blobs.get("blob") == data
+    assert relay.stall_after is None
+
+
+def test_a_silent_store_is_given_up(relay):
+    blobs = blobs_holding(b"model")
+    relay.silence(new_ones_too=True)
+    with pytest.raises(UnavailableError, match="Blob storage failed"):
+        blobs.get("blob")

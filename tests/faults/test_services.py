@@ -53,11 +53,11 @@ def test_jobs_survive_a_restart_of_redis(cluster):
     assert cluster.assert_one_version(cluster.fit("after-restart")) == 1
 
 
-def test_a_job_accepted_while_redis_is_frozen_still_runs(cluster):
+def test_jobs_run_while_redis_is_frozen(cluster):
     with frozen(psutil.Process(cluster.redis.process.pid)):
         job = cluster.fit("frozen")
         assert "broker" in not_ready(cluster.api)
-    assert cluster.assert_one_version(job) == 1
+        assert cluster.assert_one_version(job) == 1
 
 
 def test_a_fit_survives_the_loss_of_the_database(cluster):

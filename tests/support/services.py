@@ -1,4 +1,4 @@
-"""PostgreSQL and Redis servers that belong to the test run, each with a password."""
+"""PostgreSQL, PgBouncer and Redis servers that belong to the test run, each with a password."""
 
 import os
 import secrets
@@ -23,6 +23,15 @@ class Service:
     process: subprocess.Popen
 
 
+def program(name):
+    """Debian keeps servers in /usr/sbin, which only root has on its path."""
+    return (
+        shutil.which(name)
+        or shutil.which(name, path="/usr/sbin")
+        or pytest.skip(f"{name} is not installed")
+    )
+
+
 def _listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -40,11 +49,13 @@ def _running(command, port, password, stop_signal, **options):
 
 
 @contextmanager
-def redis_server(port=None, password=None):
-    if not shutil.which("redis-server"):
-        pytest.skip("Redis is not installed")
+def redis_server(port=None, password=None, certificate=None):
+    """With the paths of a `certificate` and its key, it speaks only TLS."""
     port, password = port or free_port(), password or secrets.token_hex(8)
-    command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    command = [program("redis-server"), "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    if certificate:
+        command += ["--port", "0", "--tls-port", str(port), "--tls-auth-clients", "no"]
+        command += ["--tls-cert-file", certificate[0], "--tls-key-file", certificate[1]]
     with _running([*command, "--requirepass", password], port, password, 9) as service:
         yield service
 
@@ -85,6 +96,26 @@ def postgres_server():
         postgres = Path(initdb).resolve().with_name("postgres")
         command = [postgres, "-D", "data", "-p", str(port), "-h", "127.0.0.1", "-k", folder, "-F"]
         with _running(command, port, password, 2, **options) as service:
+            yield service
+
+
+@contextmanager
+def pgbouncer(postgres):
+    """In transaction mode, with so few sessions that its clients must share them."""
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": folder} | ({"user": "nobody"} if os.geteuid() == 0 else {})
+        Path(folder, "users").write_text(f'"cohortsmith" "{postgres.password}"\n')
+        Path(folder, "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = scram-sha-256\nauth_file = users\n"
+            "pool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n"
+        )
+        if "user" in options:
+            shutil.chown(folder, "nobody")
+        command = [program("pgbouncer"), "pgbouncer.ini"]
+        with _running(command, port, postgres.password, 9, **options) as service:
             yield service
 
 

@@ -64,34 +64,36 @@ class JobProcess:
 
 
 class Processes:
-    """Hides the seconds that importing torch takes, for the slots of one queue.
+    """Hides the seconds that importing torch takes.
 
-    A spare is started ahead of time. A slot also keeps its process for a moment, in case another
-    job follows, and then ends it, which frees its memory and its GPU.
+    A spare is started ahead of time. A process is also kept for a moment after its job, in case
+    another follows, and then ended, which frees its memory and its GPU. With `by_slot`, it serves
+    only the slot that it began with, and so only that slot's GPU.
     """
 
-    def __init__(self, threads: int, *, start_spare: bool) -> None:
-        self._threads, self._lock = threads, threading.Lock()
+    def __init__(self, threads: int, *, start_spare: bool, by_slot: bool) -> None:
+        self._threads, self._by_slot, self._lock = threads, by_slot, threading.Lock()
         self._spare = JobProcess(threads) if start_spare else None
-        self._kept: dict[int, tuple[JobProcess, float]] = {}
+        self._kept: dict[JobProcess, tuple[int, float]] = {}
 
     def take(self, slot: int) -> JobProcess:
         with self._lock:
-            kept, _ = self._kept.pop(slot, (None, 0))
-            if kept and not kept.death:
-                return kept
+            for kept, (own_slot, _) in reversed(self._kept.items()):
+                if not kept.death and (own_slot == slot or not self._by_slot):
+                    del self._kept[kept]
+                    return kept
             spare, self._spare = self._spare, JobProcess(self._threads)
         return spare if spare and not spare.death else JobProcess(self._threads)
 
     def keep(self, slot: int, process: JobProcess) -> None:
         with self._lock:
-            self._kept[slot] = process, time.monotonic()
+            self._kept[process] = slot, time.monotonic()
 
     def end_idle(self, seconds: float = _KEPT_SECONDS) -> None:
         with self._lock:
-            for slot, (process, since) in list(self._kept.items()):
+            for process, (_, since) in list(self._kept.items()):
                 if time.monotonic() >= since + seconds:
-                    del self._kept[slot]
+                    del self._kept[process]
                     process.kill()
 
     def close(self) -> None:

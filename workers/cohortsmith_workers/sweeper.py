@@ -30,11 +30,9 @@ class Sweeper:
         self._thread.start()
 
     def stop(self) -> None:
+        """Does not wait long for a database that is silent."""
         self._stopping.set()
-        if self._thread.is_alive():
-            self._thread.join(5)
-        with suppress(*DATABASE_DOWN):
-            self._registry.queues.leave(self.worker_id)
+        self._thread.join(2)
 
     def _loop(self) -> None:
         settings, trusted_from = self._registry.settings, 0.0
@@ -47,6 +45,8 @@ class Sweeper:
                 # While the database is away no lease can be renewed, so let their holders catch up.
                 trusted_from = time.monotonic() + settings.lease_seconds / 2
             self._stopping.wait(settings.heartbeat_seconds)
+        with suppress(*DATABASE_DOWN):
+            self._registry.queues.leave(self.worker_id)
 
     def _sweep(self, *, recover: bool) -> None:
         registry, settings = self._registry, self._registry.settings
@@ -57,10 +57,10 @@ class Sweeper:
         for job in registry.attempts.recover_expired() if recover else ():
             log.warning("lease expired", extra={"job_id": job})
         for queue in settings.slots:
-            # No more than this worker could take, so that messages never pile up unread.
-            for job in registry.attempts.unannounced(queue, self._supervisor.free_slots(queue)):
-                if not registry.jobs.publish(job, queue):
-                    break
+            # Not through the broker, which may be why these have not started.
+            free = self._supervisor.free_slots(queue)
+            for _ in range(free and min(free, registry.queues.load(queue).waiting)):
+                self._supervisor.wake(queue)
         if time.monotonic() >= self._next_tidy and registry.queues.first_worker() == self.worker_id:
             self._next_tidy = time.monotonic() + _TIDY_EVERY_SECONDS
             # Listing a large or silent store must not hold up the heartbeat.

@@ -5,10 +5,11 @@ import secrets
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from typing import get_args
 
 from cohortsmith.errors import CohortsmithError, Fault, UnavailableError
-from cohortsmith.registry.queues import QUEUES
 from cohortsmith.registry.registry import Registry
+from cohortsmith.settings import ChosenQueue
 
 _PATIENCE_SECONDS = 4
 
@@ -43,7 +44,8 @@ class Readiness:
         self._registry.blobs.delete(key)
 
     def _require_workers(self) -> None:
-        if idle := [queue for queue in QUEUES if not self._registry.queues.load(queue).slots]:
+        load = self._registry.queues.load
+        if idle := [queue for queue in get_args(ChosenQueue) if not load(queue).slots]:
             raise UnavailableError(
                 "no_workers",
                 f"No worker serves the queue {' or '.join(idle)}. Run `cohortsmith worker`.",

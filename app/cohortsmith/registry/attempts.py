@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, and_, func, or_, select, update
+from sqlalchemy import ColumnElement, and_, func, select, update
 from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError
@@ -11,7 +11,7 @@ from cohortsmith.registry.creation import find
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.jobs import JobError
 from cohortsmith.registry.ledger import Cost, charge, log_charge
-from cohortsmith.registry.queues import AUTOMATIC_KINDS, jobs_in
+from cohortsmith.registry.queues import jobs_in
 from cohortsmith.registry.schema import ChargeRow, Document, JobRow, now
 from cohortsmith.settings import Queue, Settings
 
@@ -61,7 +61,7 @@ class Attempts:
         first = (
             select(JobRow.id)
             .where(jobs_in(queue, "queued"))
-            .order_by(JobRow.kind.in_(AUTOMATIC_KINDS), JobRow.position)
+            .order_by(JobRow.position)
             .limit(1)
             .with_for_update(skip_locked=True)
             .correlate(None)
@@ -132,15 +132,6 @@ class Attempts:
             self._retry_or_fail(and_(JobRow.id == job, expired), "its worker stopped answering")
         return jobs
 
-    def unannounced(self, queue: Queue, most: int) -> list[str]:
-        """Waiting jobs whose message may have been lost."""
-        stale = JobRow.published < self.database.clock - self.settings.heartbeat_seconds
-        query = select(JobRow.id).where(
-            jobs_in(queue, "queued"), or_(JobRow.published.is_(None), stale)
-        )
-        with self.database.read() as session:
-            return list(session.scalars(query.order_by(JobRow.position).limit(most)))
-
     def count_lost(self) -> int:
         with self.database.read() as session:
             return session.scalar(select(func.sum(JobRow.attempts_lost))) or 0
@@ -165,7 +156,7 @@ class Attempts:
         return self.database.clock + self.settings.lease_seconds
 
 
-_WAITING = {"state": "queued", "stage": "queued", "progress": 0.0, "published": None}
+_WAITING = {"state": "queued", "stage": "queued", "progress": 0.0}
 
 
 def _failed(error: JobError) -> dict[str, Any]:

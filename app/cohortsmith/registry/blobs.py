@@ -7,12 +7,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from obstore.exceptions import BaseError
 from obstore.store import LocalStore, ObjectStore, from_url
 
 from cohortsmith.errors import UnavailableError
 from cohortsmith.settings import Settings
+
+_PROVIDERS = {"s3": "AWS", "gs": "GOOGLE", "az": "AZURE"}
+_CLIENT_OPTIONS = (
+    *("allow_http", "allow_invalid_certificates", "randomize_addresses"),
+    *("connect_timeout", "read_timeout", "timeout"),
+    *("default_content_type", "user_agent", "http1_only", "http2_only"),
+    *("http2_keep_alive_interval", "http2_keep_alive_timeout", "http2_keep_alive_while_idle"),
+    *("pool_idle_timeout", "pool_max_idle_per_host"),
+    *("proxy_url", "proxy_ca_certificate", "proxy_excludes"),
+)
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +39,7 @@ class Blobs:
                 self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 self._store = LocalStore(self._folder)
             else:
-                # By default, a store that is down holds a request for three minutes.
-                # Passing client_options would make it ignore AWS_ALLOW_HTTP and the like.
-                self._store = from_url(
-                    f"{url.rstrip('/')}/{installation}",
-                    retry_config={"max_retries": 5, "retry_timeout": timedelta(seconds=30)},
-                )
+                self._store = _remote(f"{url.rstrip('/')}/{installation}")
 
     def put(self, key: str, data: bytes) -> None:
         with _explained():
@@ -65,6 +71,18 @@ class Blobs:
             with _explained(), suppress(FileNotFoundError):
                 if path.stat().st_mtime < before.timestamp():
                     path.unlink()
+
+
+def _remote(url: str) -> ObjectStore:
+    """Only silence ends a transfer, however long it is. A read goes on from where it stopped."""
+    options: Any = {"timeout": "1h", "read_timeout": "30s"}
+    # Given any options, the store no longer reads the others from the environment.
+    for name in _CLIENT_OPTIONS:
+        if value := os.environ.get(f"{_PROVIDERS[url[:2]]}_{name.upper()}"):
+            options[name] = value
+    # The time for retries counts from the first try, so it must outlast a transfer.
+    retries: Any = {"max_retries": 3, "retry_timeout": timedelta(hours=2)}
+    return from_url(url, client_options=options, retry_config=retries)
 
 
 def _flush(path: Path) -> None:

@@ -36,6 +36,8 @@ _POSTGRESQL_TIMEOUTS = {
     "keepalives_count": 3,
     "tcp_user_timeout": 30_000,
 }
+# PgBouncer may give each transaction another session, so nothing may be kept in one.
+_NO_PREPARED_STATEMENTS = {"prepare_threshold": None}
 
 
 class Database:
@@ -48,17 +50,19 @@ class Database:
                 "COHORTSMITH_DATABASE_URL must start with postgresql:// or sqlite:///.",
             )
         settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        timeout = {"timeout": 30} if self.is_sqlite else _POSTGRESQL_TIMEOUTS
+        options = (
+            {"timeout": 30} if self.is_sqlite else _POSTGRESQL_TIMEOUTS | _NO_PREPARED_STATEMENTS
+        )
         # Parameters are hidden so that no error message carries the data's values into a log.
         self.engine = create_engine(
-            url, connect_args=timeout, pool_pre_ping=True, hide_parameters=True
+            url, connect_args=options, pool_pre_ping=True, hide_parameters=True
         )
         if self.is_sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)
             event.listen(self.engine, "begin", _begin_sqlite)
         else:
             patience = max(settings.lease_seconds, 5)
-            event.listen(self.engine, "connect", partial(_configure_postgresql, patience))
+            event.listen(self.engine, "begin", partial(_begin_postgresql, patience))
         self.writer = self.engine.execution_options(writes=True)
 
     @contextmanager
@@ -106,10 +110,11 @@ def _note_deletion(session: Session, _: object) -> None:
     session.info["deleted"] = True
 
 
-def _configure_postgresql(patience: float, connection: Any, _: Any) -> None:
+def _begin_postgresql(patience: float, connection: Connection) -> None:
     # A process that freezes in mid-transaction would hold its locks against everyone.
-    connection.execute(f"SET idle_in_transaction_session_timeout = {int(1000 * patience)}")
-    connection.commit()
+    connection.exec_driver_sql(
+        f"SET LOCAL idle_in_transaction_session_timeout = {int(1000 * patience)}"
+    )
 
 
 def _configure_sqlite(connection: Any, _: Any) -> None:

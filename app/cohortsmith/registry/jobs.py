@@ -1,24 +1,23 @@
 """Jobs as their users see them: submitted, watched and cancelled."""
 
 import logging
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
-from sqlalchemy import func, select, update
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cohortsmith.errors import ConflictError, Fault, TooManyRequestsError
 from cohortsmith.registry.broker import Broker
 from cohortsmith.registry.callers import current_caller
 from cohortsmith.registry.creation import Page, Retry, find, new_id, newest_first
-from cohortsmith.registry.database import DATABASE_DOWN, Database
+from cohortsmith.registry.database import Database
 from cohortsmith.registry.ledger import Cost, charge, log_charge
 from cohortsmith.registry.queues import AUTOMATIC_KINDS, queue_of
 from cohortsmith.registry.schema import DatasetRow, Document, JobRow, now
-from cohortsmith.settings import Queue, Settings
+from cohortsmith.settings import Settings
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -86,16 +85,8 @@ class Jobs:
             log.info("job queued", extra={"job_id": row.id, "kind": kind})
             if cost:
                 log_charge(row, 1, cost)
-            self.publish(row.id, queue_of(kind))
+            self.broker.publish(row.id, queue_of(kind))
         return Job.model_validate(kept)
-
-    def publish(self, id: str, queue: Queue) -> bool:
-        if published := self.broker.publish(id, queue):
-            # Without this note the job is only published again.
-            with suppress(*DATABASE_DOWN), self.database.write() as session:
-                waiting = update(JobRow).where(JobRow.id == id, JobRow.state == "queued")
-                session.execute(waiting.values(published=self.database.clock))
-        return published
 
     def _require_room(self, session: Session, job: JobRow) -> None:
         self.database.take_turns(session, f"jobs of {job.key}")

@@ -1,28 +1,29 @@
-"""The two queues, and the workers that serve them."""
+"""The queues, and the workers that serve them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import get_args
 
-from sqlalchemy import ColumnElement, Select, and_, delete, func, select
+from sqlalchemy import ColumnElement, Select, and_, case, delete, func, select
 
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import JobRow, WorkerRow
 from cohortsmith.settings import Queue
 
 QUEUES: tuple[Queue, ...] = get_args(Queue)
-# Nobody asks for these, so they count against no limit and let other jobs go first.
+# Nobody asks for these, so they count against no limit.
 AUTOMATIC_KINDS = ("report",)
+# Every other kind of job is short.
+_OWN_QUEUES: dict[str, Queue] = {"fit": "fits", "report": "reports"}
 
 
 def queue_of(kind: str) -> Queue:
-    return "fits" if kind == "fit" else "short"
+    return _OWN_QUEUES.get(kind, "short")
 
 
 def jobs_in(queue: Queue, state: str) -> ColumnElement[bool]:
-    is_fit = JobRow.kind == "fit"
-    return and_(JobRow.state == state, is_fit if queue == "fits" else ~is_fit)
+    return and_(JobRow.state == state, case(_OWN_QUEUES, value=JobRow.kind, else_="short") == queue)
 
 
 @dataclass(frozen=True)

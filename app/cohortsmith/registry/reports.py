@@ -59,7 +59,7 @@ class Reports:
                 queued.key, queued.request_id = caller.key, caller.request_id
             session.add(queued)
             session.merge(ReportRow(name=version.name, version=version.version, job=queued.id))
-        self.jobs.publish(queued.id, queue_of("report"))
+        self.jobs.broker.publish(queued.id, queue_of("report"))
         return Job.model_validate(queued)
 
     def keep(self, attempt: Attempt, version: Version, tried: str | None, report: Document) -> None:

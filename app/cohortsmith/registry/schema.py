@@ -87,7 +87,7 @@ class DatasetRow(Created):
 
 
 class JobRow(Created):
-    """`lease_expires` and `published` are seconds on the database's clock.
+    """`lease_expires` is seconds on the database's clock.
 
     `key` and `request_id` say who asked for it.
     """
@@ -106,7 +106,6 @@ class JobRow(Created):
     result: Mapped[Document | None]
     error: Mapped[Document | None]
     lease_expires: Mapped[float | None]
-    published: Mapped[float | None]
     started_at: Mapped[datetime | None]
     finished_at: Mapped[datetime | None]
 
