@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
-from bench.baselines.running import MOSTLY_AI, RECIPE, Baseline, columns_of
+from bench.baselines.running import FOREST, MOSTLY_AI, RECIPE, TREES, Baseline, columns_of
 from bench.mode import Mode
 from bench.plots import OURS, draw_runs
 from bench.service import Service, print_table, serving
@@ -106,7 +106,7 @@ def run(runs: int, mode: Mode) -> None:
 
     def likeness_rows(service: Service) -> Iterator[list[object]]:
         makers: list[tuple[str, Maker, int]] = [(OURS, partial(_ours, service), runs)]
-        for tool in (MOSTLY_AI, RECIPE) if mode.baselines else ():
+        for tool in (TREES, FOREST, MOSTLY_AI, RECIPE) if mode.baselines else ():
             makers.append((tool.name, partial(_theirs, tool), min(runs, _BASELINE_SPLITS)))
         for real in studies:
             for name, make, splits in makers:

@@ -6,6 +6,7 @@ import sys
 import time
 
 Columns = dict[str, list[float]]
+MOST_LEVELS = 12  # a column with no more values is a factor
 
 
 def answer_for(tool: object) -> None:

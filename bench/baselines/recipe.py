@@ -8,12 +8,11 @@ from engression.loss_func import energy_loss_two_sample
 from engression.models import StoNet
 from torch import Tensor
 
-from bench.baselines.answering import Columns, answer_for
+from bench.baselines.answering import MOST_LEVELS, Columns, answer_for
 
 _RATE = 1e-4
 _PAST_EPOCHS, _OUTCOME_EPOCHS = 3000, 1000
 _MARGIN_DRAWS = 100_000
-_MOST_LEVELS = 12
 
 
 def _network(inputs: int, outputs: int, noise: int) -> Any:
@@ -105,7 +104,7 @@ class Recipe:
 def _like(real: Tensor, values: Tensor) -> Tensor:
     """Levels, whole numbers and bounds are restored, or any classifier would win on those alone."""
     levels: Tensor = real.unique()
-    if len(levels) <= _MOST_LEVELS:
+    if len(levels) <= MOST_LEVELS:
         return levels[(values[:, None] - levels).abs().argmin(1)]
     values = values.clamp(levels[0], levels[-1])
     return values.round() if real.equal(real.round()) else values

@@ -91,6 +91,13 @@ class Baseline:
 
 RECIPE = Baseline("the paper's recipe", "recipe", ("engression==1.1.0", _TORCH))
 DOUBLE_ML = Baseline("DoubleML", "double_ml", ("doubleml==0.11.4", "lightgbm==4.7.0"))
+TREES = Baseline(
+    "sequential trees", "sequential_trees", (f"scikit-learn=={version('scikit-learn')}",)
+)
+# It fails with later releases of these.
+FOREST = Baseline(
+    "adversarial random forests", "adversarial_forest", ("arfpy==0.1.1", "numpy<2", "pandas<2.1")
+)
 # Its tables need neither, and they fail to import beside a CPU build of torch.
 MOSTLY_AI = Baseline(
     "MOSTLY AI's engine",
