@@ -6,15 +6,17 @@ name: cohortsmith
 x-settings: &settings
   COHORTSMITH_DATABASE_URL: postgresql://cohortsmith:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}@postgres:5432/cohortsmith
   COHORTSMITH_BROKER_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD}@redis:6379/0
-  COHORTSMITH_SHUTDOWN_SECONDS: "30"
 
 x-cohortsmith: &cohortsmith
   build: .
   init: true
   restart: unless-stopped
-  stop_grace_period: 45s
+  # Each process ends by itself soon after COHORTSMITH_SHUTDOWN_SECONDS, which this must outlast:
+  # a private job that is killed is charged again.
+  stop_grace_period: 24h
   environment: *settings
   env_file:
+    - path: compose.defaults.env
     - path: cohortsmith.env
       required: false
   volumes:

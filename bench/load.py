@@ -30,11 +30,19 @@ _MIX = {
 }
 
 
+def _megabytes(service: Service) -> float:
+    """The proportional set size of the API's processes, which counts a shared page once."""
+    parent = psutil.Process(service.pid)
+    forks = [child for child in parent.children() if child.cmdline() == parent.cmdline()]
+    return sum(int(each.memory_full_info().pss) for each in (parent, *forks)) / 1e6
+
+
 @dataclass
 class _Run:
     service: Service
     start: float
     table: bytes
+    idle: float
     answers: list[tuple[str, str, float]] = field(default_factory=list)
     health: list[float] = field(default_factory=list)
     memory: list[float] = field(default_factory=list)
@@ -80,14 +88,16 @@ class _Run:
         return "served" if response.is_success else str(response.status_code), pause
 
     def watch(self) -> None:
-        process = psutil.Process(self.service.pid)
+        due = 0.0
         with self.connect() as client:
             while self.going:
                 started = time.monotonic()
                 client.get(client.base_url.join("/healthz")).raise_for_status()
                 if self.warm:
                     self.health.append(time.monotonic() - started)
-                    self.memory.append(process.memory_info().rss / 1e6)
+                if self.warm and time.monotonic() >= due:
+                    self.memory.append(_megabytes(self.service))
+                    due = time.monotonic() + 1  # reading it is slow
                 time.sleep(0.1)
 
     def keep_fitting(self, order: dict[str, Any]) -> None:
@@ -110,6 +120,8 @@ def _milliseconds(seconds: list[float]) -> list[str]:
 
 def _measure() -> _Run:
     with serving("--example") as service:
+        service.download(f"{_MODEL}/samples", n=1)
+        idle = _megabytes(service)
         source = "/benchmarks/weak-overlap"
         large = service.download(f"{source}/samples", n=50_000, seed=0)
         order = {
@@ -118,7 +130,7 @@ def _measure() -> _Run:
             "study": service.ask("GET", source)["study"],
         }
         table = service.download(f"{source}/samples", n=200, seed=0)
-        measured = _Run(service, time.monotonic() + _WARM_UP_SECONDS, table)
+        measured = _Run(service, time.monotonic() + _WARM_UP_SECONDS, table, idle)
         with ThreadPoolExecutor(_CLIENTS + 2) as pool:
             tasks = [pool.submit(measured.watch), pool.submit(measured.keep_fitting, order)]
             tasks += [pool.submit(measured.client, seed) for seed in range(_CLIENTS)]
@@ -143,8 +155,13 @@ def _report(measured: _Run) -> None:
     size = max(len(measured.memory) // 4, 1)
     quarters = [measured.memory[k * size : (k + 1) * size] for k in range(4)]
     print_table(
-        [*(f"peak MB, quarter {k}" for k in (1, 2, 3, 4)), "a fit was running"],
-        [[*(f"{max(q):.0f}" for q in quarters), f"{statistics.mean(measured.fitting):.0%}"]],
+        ["idle MB", *(f"peak MB, quarter {k}" for k in (1, 2, 3, 4)), "a fit was running"],
+        [
+            [
+                *(f"{mb:.0f}" for mb in (measured.idle, *map(max, quarters))),
+                f"{statistics.mean(measured.fitting):.0%}",
+            ]
+        ],
     )
     if any(outcomes.values()):
         raise SystemExit("Some requests failed.")

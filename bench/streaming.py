@@ -31,7 +31,7 @@ def _peak(service: Service, format: str, n: int) -> float:
 
 
 def _measure(format: str, runs: int, most: int) -> list[object]:
-    with serving("--example") as service:
+    with serving("--example", "--processes=1") as service:
         small, large = (_peak(service, format, n) for n in (most // 10, most))
         trials = [[_first_byte_ms(service, format, n) for n in (10**4, most)] for _ in range(runs)]
     waits = [f"{statistics.median(each):.0f}" for each in zip(*trials, strict=True)]

@@ -143,7 +143,7 @@ def _median(service: Service, content: bytes, runs: int, status: int = 201) -> _
 
 def _scaling(runs: int) -> Iterator[list[object]]:
     for format, write in _WRITERS.items():
-        with serving("--no-worker") as service:
+        with serving("--no-worker", "--processes=1") as service:
             small, large = (_median(service, write(_trial(n)), runs) for n in (_ROWS, 10 * _ROWS))
         yield [
             format,
@@ -158,7 +158,7 @@ def _scaling(runs: int) -> Iterator[list[object]]:
 
 
 def _extremes(runs: int) -> Iterator[list[object]]:
-    with serving("--no-worker") as service:
+    with serving("--no-worker", "--processes=1") as service:
         for name, (make, status) in _EXTREMES.items():
             cost = _median(service, make(), runs, status)
             yield [name, status, f"{cost.seconds:.2f}", f"{cost.megabytes:.0f}"]

@@ -1,9 +1,8 @@
-"""The `cohortsmith` command. Heavy imports wait until a command needs them."""
+"""The `cohortsmith` command, of the whole install or of the client alone."""
 
 import os
 import sys
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 from pydantic import ValidationError
@@ -20,44 +19,12 @@ from cohortsmith.commands import (
     suggesting,
     synthesizing,
 )
+from cohortsmith.commands.embedded import HAS_SERVER, NO_SERVER
 from cohortsmith.errors import CohortsmithError
-from cohortsmith.registry.callers import Role
-
-if TYPE_CHECKING:
-    from cohortsmith.registry.database import Database
-    from cohortsmith.registry.keys import Keys
-    from cohortsmith.settings import Settings
 
 _RUNNING, _USING = "Run a server", "Use a server"
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-keys = typer.Typer(no_args_is_help=True, help="Make, list and revoke API keys.")
-app.add_typer(keys, name="keys", rich_help_panel=_RUNNING)
-
-DataDir = Annotated[
-    Path | None, typer.Option(help="Default: COHORTSMITH_DATA_DIR, or ./cohortsmith-data.")
-]
-
-
-def _settings(data_dir: Path | None) -> "Settings":
-    from cohortsmith.settings import Settings
-
-    return Settings() if data_dir is None else Settings(data_dir=data_dir)
-
-
-def _migrated(data_dir: Path | None) -> "Database":
-    from cohortsmith.registry.database import Database
-    from cohortsmith.registry.migrate import migrate
-
-    database = Database(_settings(data_dir))
-    migrate(database)
-    return database
-
-
-def _keys(data_dir: Path | None) -> "Keys":
-    from cohortsmith.registry.keys import Keys
-
-    return Keys(_migrated(data_dir))
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,95 +33,44 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _for_portals(meaning: str, variable: str, metavar: str = "FILE") -> Any:
+    help = f"{meaning} Default: COHORTSMITH_{variable}."
+    return typer.Option(help=help, metavar=metavar, rich_help_panel="Through a portal")
+
+
 @app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the release.")
     ] = False,
+    header: Annotated[
+        list[str] | None, _for_portals("Sent with each request.", "HEADERS", "'NAME: VALUE'")
+    ] = None,
+    ca: Annotated[str | None, _for_portals("A private authority's certificates.", "CA")] = None,
+    cert: Annotated[str | None, _for_portals("A client certificate.", "CERT")] = None,
+    cert_key: Annotated[str | None, _for_portals("Its key, if apart.", "CERT_KEY")] = None,
 ) -> None:
     """Synthetic trial data whose reported effects are true of its rows."""
+    given = {"HEADERS": "\n".join(header or []), "CA": ca, "CERT": cert, "CERT_KEY": cert_key}
+    # Every client that the command makes reads these.
+    os.environ.update({f"COHORTSMITH_{name}": value for name, value in given.items() if value})
 
 
-@app.command(rich_help_panel=_RUNNING)
-def serve(
-    host: str = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
-    data_dir: DataDir = None,
-    example: Annotated[
-        bool, typer.Option("--example", help="First fit a benchmark as the model `example`.")
-    ] = False,
-    no_worker: Annotated[bool, typer.Option("--no-worker", help="Run the API alone.")] = False,
-) -> None:
-    """Migrate, then run the API and one Celery worker."""
-    from cohortsmith import launcher
-
-    launcher.serve(_settings(data_dir), host, port, example=example, with_worker=not no_worker)
+def _needs_server() -> None:
+    """Not in this install, which is the client alone."""
+    _fail(NO_SERVER)
 
 
-@app.command(rich_help_panel=_RUNNING)
-def worker(data_dir: DataDir = None) -> None:
-    """Run one more Celery worker."""
-    from cohortsmith.launcher import WORKER_COMMAND
-    from cohortsmith.registry.registry import Registry
+if HAS_SERVER:
+    from cohortsmith import operating
 
-    settings = _settings(data_dir)
-    Registry(settings)  # here, a mistake in the settings gets a sentence
-    os.execve(
-        sys.executable,
-        WORKER_COMMAND,
-        os.environ | {"COHORTSMITH_DATA_DIR": str(settings.data_dir)},
-    )
-
-
-@app.command("migrate", rich_help_panel=_RUNNING)
-def migrate_command(data_dir: DataDir = None) -> None:
-    """Bring the database up to date."""
-    _migrated(data_dir)
-    print("The database is up to date.")
-
-
-@app.command(rich_help_panel=_RUNNING)
-def verify(data_dir: DataDir = None) -> None:
-    """Check that storage holds every dataset and model, and the ledger every private job."""
-    from cohortsmith.registry.ledger import unpaid_attempts
-    from cohortsmith.registry.registry import Registry
-
-    installation, faults = Registry(_settings(data_dir)), []
-    if damaged := list(installation.damaged_blobs()):
-        print(*(f"{key} {fault}" for key, fault in damaged), sep="\n")
-        faults.append(f"{len(damaged)} blob(s) are missing or damaged.")
-    if unpaid := list(unpaid_attempts(installation.database)):
-        print(*(f"{job} has no charge for attempt {number}" for job, number in unpaid), sep="\n")
-        faults.append(f"{len(unpaid)} charge(s) are missing from the privacy ledger.")
-    if faults:
-        _fail(f"{' '.join(faults)} Restore them from a backup.")
-    print("Storage holds everything that the database names, and every private job is charged.")
-
-
-@keys.command("create")
-def create_key(
-    role: Annotated[Role, typer.Option()],
-    name: Annotated[str | None, typer.Option(help="Who or what it is for.")] = None,
-    data_dir: DataDir = None,
-) -> None:
-    """Print a new key. It cannot be shown again."""
-    print(_keys(data_dir).create(role, name))
-
-
-@keys.command("list")
-def list_keys(data_dir: DataDir = None) -> None:
-    """Show each key's id, role, date, state and name."""
-    for key in _keys(data_dir).all():
-        state = "revoked" if key.revoked_at else "active"
-        print(key.id, f"{key.role:7}", key.created_at.date(), f"{state:7}", key.name or "")
-
-
-@keys.command("revoke")
-def revoke_key(
-    key: Annotated[str, typer.Argument(help="The key, or its id.")], data_dir: DataDir = None
-) -> None:
-    """Revoke a key, for new requests and for those in progress."""
-    _keys(data_dir).revoke(key)
+    app.add_typer(operating.keys, name="keys", rich_help_panel=_RUNNING)
+    for own in (operating.serve, operating.worker, operating.migrate, operating.verify):
+        app.command(rich_help_panel=_RUNNING)(own)
+else:
+    anything = {"allow_extra_args": True, "ignore_unknown_options": True}
+    for name in ("serve", "worker", "migrate", "verify", "keys"):
+        app.command(name, hidden=True, context_settings=anything)(_needs_server)
 
 
 for command in (
@@ -198,7 +114,8 @@ def main() -> None:
     except OSError as error:
         _fail(f"{error.strerror}: {error.filename}. Check --data-dir.")
     except Exception as error:
-        _fail_if_of_database(error)
+        if HAS_SERVER:
+            _fail_if_of_database(error)
         raise
 
 

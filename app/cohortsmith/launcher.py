@@ -1,4 +1,4 @@
-"""`cohortsmith serve`: the API in this process, and a Celery worker beside it."""
+"""`cohortsmith serve`: the API's processes, and a worker beside them."""
 
 import json
 import logging
@@ -15,8 +15,9 @@ from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 
-import uvicorn
-
+from cohortsmith.api.serving.capacity import default_processes
+from cohortsmith.api.serving.processes import STARTING, run_apart, run_processes, shared_metrics
+from cohortsmith.api.serving.server import run_server
 from cohortsmith.api.sites import is_loopback
 from cohortsmith.errors import UnavailableError
 from cohortsmith.logs import configure_logging
@@ -46,8 +47,10 @@ def serve(
     # Threads read these, not torch's own setting, until they first run a parallel operation.
     os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    migrate(Database(settings))
-    registry = Registry(settings)
+    migrate(database := Database(settings))
+    database.engine.dispose()
+    processes = settings.api_processes or default_processes()
+    registry = Registry(settings, processes)
     keyed = registry.keys.any_made()
     if not (keyed or is_loopback(host)):
         raise UnavailableError(
@@ -61,8 +64,19 @@ def serve(
         registry.broker.prepare()  # or the API and the worker race to make its tables
         if with_worker:
             stack.enter_context(_worker(settings))
-        announce = announce or partial(_greet, example=example, keyed=keyed)
-        _run_api(registry, listener, announce, example=example, on_loopback=is_loopback(host))
+        if processes > 1:
+            stack.enter_context(shared_metrics())
+        # Imported late, so that the worker starts while torch loads.
+        from cohortsmith.api.app import create_app
+
+        app = create_app(registry, on_loopback=is_loopback(host), processes=processes)
+        if example and processes > 1:
+            run_apart(registry, partial(_fit_example, registry))
+        elif example:
+            _fit_example(registry)
+        listener.listen(2048)
+        (announce or partial(_greet, example=example, keyed=keyed))(_address(listener))
+        (run_processes if processes > 1 else run_server)(app, listener)
 
 
 def serve_parent() -> None:
@@ -101,38 +115,18 @@ def _greet(address: str, *, example: bool, keyed: bool) -> None:
     print(f"  curl{header} '{address}/v1/{source}/samples?n=5&seed=1'", flush=True)
 
 
-def _run_api(
-    registry: Registry,
-    listener: socket.socket,
-    announce: Callable[[str], None],
-    *,
-    example: bool,
-    on_loopback: bool,
-) -> None:
-    # Imported late, so that the worker starts while torch loads.
-    from cohortsmith.api.app import create_app
+def _fit_example(registry: Registry) -> None:
     from cohortsmith.example import NAME, submit_example, wait_for_example
 
-    app = create_app(registry, on_loopback=on_loopback)
-    if example and (job := submit_example(registry)):
+    if job := submit_example(registry):
         print(f"Fitting the model {NAME!r} on a worker...", flush=True)
         wait_for_example(registry, job)
-    listener.listen(2048)
+
+
+def _address(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    announce(f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}")
-    # A response left unfinished on purpose is in the log already, with its reason.
-    logging.getLogger("uvicorn.error").addFilter(
-        lambda record: "without completing response" not in str(record.msg)
-    )
-    config = uvicorn.Config(
-        app,
-        log_config=None,
-        access_log=False,  # it would hold queries, and they may hold patients' values
-        ws="none",
-        timeout_graceful_shutdown=registry.settings.shutdown_seconds,
-    )
-    uvicorn.Server(config).run([listener])
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
 def _bind(host: str, port: int) -> socket.socket:
@@ -161,9 +155,11 @@ def _worker(settings: Settings) -> Iterator[None]:
     def keep_running() -> None:
         while not stopping.is_set():
             command = [*WORKER_COMMAND, "--follow-parent"]
-            with subprocess.Popen(
-                command, stdin=subprocess.PIPE, env=environment, start_new_session=True
-            ) as process:
+            with STARTING:
+                process = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, env=environment, start_new_session=True
+                )
+            with process:
                 while process.poll() is None and not stopping.wait(0.2):
                     pass
                 _stop(process, settings.shutdown_seconds + 10)

@@ -2,11 +2,21 @@
 
 import os
 import re
+from collections.abc import Callable
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import parse_qsl
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 # What an operator may give a worker. One that serves `short` serves `reports` too.
@@ -14,6 +24,7 @@ ChosenQueue = Literal["fits", "short"]
 Queue = Literal["fits", "short", "reports"]
 
 _HOST = r"[a-z0-9._-]+|\[[0-9a-f:]+\]"
+_OWN_PATHS = ("v1", "console", "docs", "openapi.json", "healthz", "readyz", "metrics")
 _VERIFICATIONS = "required|optional|none|CERT_(REQUIRED|OPTIONAL|NONE)"
 
 
@@ -51,13 +62,20 @@ class Settings(BaseSettings):
     max_queued_jobs: PositiveInt = 100
     max_subjects: PositiveInt = 10**10
     max_file_cells: PositiveInt = 10_000_000
-    max_streams: PositiveInt = 16
+    api_processes: PositiveInt | None = None
+    max_streams: PositiveInt | None = None
+    max_queued_requests: NonNegativeInt = 500
+    queue_seconds: PositiveFloat = 20
     compute_threads: PositiveInt = 3
     max_waits: PositiveInt = 200
     stream_idle_seconds: PositiveFloat = 300
     model_cache_bytes: PositiveInt = 2**28
     allowed_hosts: Annotated[tuple[str, ...], NoDecode] = ()
     cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
+    path_prefix: str = ""
+    trusted_proxies: Annotated[tuple[IPv4Network | IPv6Network, ...], NoDecode] = ()
+    person_header: str | None = None
+    metrics_key: SecretStr | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
 
@@ -66,7 +84,9 @@ class Settings(BaseSettings):
     def _absolute(cls, folder: Path) -> Path:
         return folder.expanduser().resolve()
 
-    @field_validator("worker_queues", "allowed_hosts", "cors_origins", mode="before")
+    @field_validator(
+        "worker_queues", "allowed_hosts", "cors_origins", "trusted_proxies", mode="before"
+    )
     @classmethod
     def _split(cls, value: object) -> object:
         return value.lower().replace(",", " ").split() if isinstance(value, str) else value
@@ -87,6 +107,46 @@ class Settings(BaseSettings):
         return tuple(
             re.sub(r"^(https:.*):443$|^(http:.*):80$", r"\1\2", o.rstrip("/")) for o in origins
         )
+
+    @field_validator("path_prefix")
+    @classmethod
+    def _plain_prefix(cls, prefix: str) -> str:
+        parts = prefix.strip("/").split("/") if prefix.strip("/") else []
+        if not all(re.fullmatch(r"[A-Za-z0-9_~-][A-Za-z0-9._~-]*", part) for part in parts):
+            raise ValueError("Give a path such as /apps/trials, of letters, digits and . _ ~ -")
+        if parts and parts[0] in _OWN_PATHS:
+            raise ValueError(f"The server has a path /{parts[0]} of its own. Begin with another")
+        return "".join(f"/{part}" for part in parts)
+
+    @field_validator("trusted_proxies", mode="wrap")
+    @classmethod
+    def _networks(cls, value: object, read: Callable[[object], object]) -> object:
+        try:
+            return read(value)
+        except ValueError:
+            raise ValueError(
+                "List addresses or networks, such as 127.0.0.1 or 10.1.0.0/16"
+            ) from None
+
+    @field_validator("person_header")
+    @classmethod
+    def _set_by_a_proxy(cls, name: str | None, others: ValidationInfo) -> str | None:
+        if name is None:
+            return None
+        if not re.fullmatch(r"[A-Za-z0-9_-]+", name):
+            raise ValueError("Give a header's name, such as X-Forwarded-User")
+        if re.search("authorization|cookie|api-key", name.lower()):
+            raise ValueError("That header holds a secret, which the audit must not record")
+        if others.data.get("trusted_proxies") == ():
+            raise ValueError("Say in COHORTSMITH_TRUSTED_PROXIES who may set it")
+        return name
+
+    @field_validator("metrics_key")
+    @classmethod
+    def _hard_to_guess(cls, key: SecretStr | None) -> SecretStr | None:
+        if key and not re.fullmatch(r"[!-~]{16,}", key.get_secret_value()):
+            raise ValueError("Give 16 or more characters, as `openssl rand -hex 24` does")
+        return key
 
     @field_validator("storage_url")
     @classmethod

@@ -8,7 +8,7 @@ import redis
 
 from tests.support import studies
 from tests.support.cluster import frozen
-from tests.support.operating import events, not_ready, process_of, registry_of
+from tests.support.operating import bearer, events, metric, not_ready, process_of, registry_of
 from tests.support.server import body, problem, wait_until
 
 pytestmark = pytest.mark.slow
@@ -17,6 +17,13 @@ CUT = (
     "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname LIKE 'test%' "
     "AND pid <> pg_backend_pid() AND application_name <> 'gate'"
 )
+
+
+def assert_metrics_without_database(cluster):
+    text = cluster.api.get("/metrics", headers=bearer(cluster.settings["metrics_key"])).text
+    assert "cohortsmith_database_up 0.0" in text
+    assert "cohortsmith_requests_total{" in text
+    assert "cohortsmith_jobs" not in text
 
 
 def test_a_message_delivered_twice_makes_one_version(cluster):
@@ -69,6 +76,7 @@ def test_a_fit_survives_the_loss_of_the_database(cluster):
             refused = api.get("/v1/models")
             assert "database" in not_ready(api)
             body(api.get("/healthz"))
+            assert_metrics_without_database(cluster)
             wait_until(lambda: events(cluster.worker, "a sweep failed"), "the worker to notice")
         finally:
             cluster.sql(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true", "postgres")
@@ -87,6 +95,8 @@ def test_readiness_answers_while_the_database_is_frozen(cluster):
     with frozen(postgres), frozen(*postgres.children()):
         assert "database" in not_ready(cluster.api)
         body(cluster.api.get("/healthz"))
+        assert_metrics_without_database(cluster)
+    wait_until(lambda: metric(cluster.api, "database_up"), "the database's metrics")
 
 
 def test_nothing_is_released_that_cannot_be_audited(cluster):

@@ -11,6 +11,8 @@ def guarded(tmp_path_factory):
         "allowed_hosts": "trials.example",
         "cors_origins": "https://portal.example:443, https://other.example",
         "max_streams": 2,
+        "max_queued_requests": 2,
+        "queue_seconds": 0.3,
         "max_waits": 1,
         "max_subjects": 10**9,
         "max_queued_jobs": 3,

@@ -1,3 +1,4 @@
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ import pytest
 from cohortsmith.registry.callers import Caller, Role, current_caller
 from cohortsmith.registry.creation import Retry
 from tests.support import studies
+from tests.support.in_process import InProcess
 from tests.support.operating import bearer, key_id, logged, metric, new_key, registry_of
 from tests.support.server import body, problem, wait_until
 
@@ -45,9 +47,34 @@ def test_streams_are_limited_and_a_client_that_leaves_frees_its_place(guarded):
         refused = api.post("/v1/models/m/effects")
         body(api.get("/v1/models/m"))
     assert problem(refused, 429)["code"] == "too_many_streams"
+    assert "none has ended for 0.3 seconds" in refused.text
     assert refused.headers["retry-after"] == "1"
     wait_until_free(api, "streams")
     body(api.post("/v1/models/m/effects"))
+
+
+def test_a_queued_request_keeps_its_body_and_one_whose_client_leaves_gives_way(tmp_path):
+    path = "/v1/benchmarks/rct/samples"
+    with (
+        InProcess(tmp_path, max_streams=1, max_queued_requests=1) as server,
+        ThreadPoolExecutor() as pool,
+    ):
+        api = server.api
+
+        def wait_for_queue(length):
+            wait_until(
+                lambda: metric(api, "limit_waiting", limit="streams") == length, "the queue", 10
+            )
+
+        with api.stream("GET", f"{path}?n=1000000000"):
+            with socket.create_connection((api.base_url.host, api.base_url.port)) as leaving:
+                leaving.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+                wait_for_queue(1)
+                assert "queue is full" in problem(api.get(path), 429)["detail"]
+            wait_for_queue(0)
+            queued = pool.submit(api.table, "benchmarks/rct", n=7)
+            wait_for_queue(1)
+        assert len(queued.result()) == 7
 
 
 @pytest.mark.slow

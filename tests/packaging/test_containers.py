@@ -10,8 +10,20 @@ import pytest
 import yaml
 
 from cohortsmith.settings import Settings
+from tests.privacy_service.support import ask_fit, budget, fresh_rows
 from tests.support import studies
-from tests.support.server import COMMAND, ROOT, Running, Server, cohortsmith, free_port, wait_until
+from tests.support.cluster import frozen
+from tests.support.operating import logged, process_of, worker_for
+from tests.support.server import (
+    COMMAND,
+    ROOT,
+    Running,
+    Server,
+    body,
+    cohortsmith,
+    free_port,
+    wait_until,
+)
 from tests.support.services import new_database, redis_server
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
@@ -51,6 +63,42 @@ def test_every_setting_exists_and_no_password_is_built_in():
     assert set(re.findall(r"\$\{\w+_PASSWORD(..)", text)) == {":?"}
 
 
+def variables(service, own_file=""):
+    """By Compose's rules: a later env_file overrides an earlier, and `environment` all of them."""
+    paths = [entry["path"] for entry in SERVICES[service]["env_file"]]
+    texts = [own_file if path == "cohortsmith.env" else (ROOT / path).read_text() for path in paths]
+    from_files = dict(re.findall(r"^(\w+)=(.*)", "\n".join(texts), re.MULTILINE))
+    return from_files | SERVICES[service]["environment"]
+
+
+@pytest.mark.parametrize("service", ["api", "worker", "worker-gpu"])
+def test_a_stop_may_last_as_long_as_the_env_file_says_and_any_fit_can(service):
+    name, grace = "COHORTSMITH_SHUTDOWN_SECONDS", SERVICES[service]["stop_grace_period"]
+    assert (variables(service)[name], variables(service, f"{name}=900")[name]) == ("30", "900")
+    assert 3600 * int(grace.removesuffix("h")) > Settings().fit_seconds
+
+
+@pytest.mark.slow
+def test_a_private_job_that_outlasts_the_default_stop_is_charged_once(tmp_path):
+    patience = variables("worker", "COHORTSMITH_SHUTDOWN_SECONDS=900")[
+        "COHORTSMITH_SHUTDOWN_SECONDS"
+    ]
+    with (
+        Server(tmp_path, "--no-worker") as server,
+        worker_for(server, shutdown_seconds=patience) as worker,
+    ):
+        dataset = server.api.upload(fresh_rows())
+        job = body(ask_fit(server.api, dataset), 202)
+        with frozen(process_of(worker, job)):
+            worker.process.terminate()
+            logged(worker, "worker stopping")
+            with pytest.raises(subprocess.TimeoutExpired):
+                worker.process.wait(int(variables("worker")["COHORTSMITH_SHUTDOWN_SECONDS"]) + 2)
+        assert worker.process.wait(120) == 0
+        assert server.api.job(job)["state"] == "succeeded"
+        assert len(budget(server.api, dataset)["charges"]) == 1
+
+
 @pytest.mark.slow
 def test_the_compose_commands_make_a_working_installation(tmp_path, postgres):
     new_database(postgres, "cohortsmith")
@@ -58,7 +106,7 @@ def test_the_compose_commands_make_a_working_installation(tmp_path, postgres):
 
         def settings(service):
             local = {"data_dir": tmp_path / "data"}
-            for name, value in SERVICES[service]["environment"].items():
+            for name, value in variables(service).items():
                 for host, server in (("postgres", postgres), ("redis", redis)):
                     value = re.sub(
                         rf"\$\{{{host.upper()}_PASSWORD.*?\}}@{host}:\d+",

@@ -41,7 +41,7 @@ def test_the_readme_from_make_run_to_a_restart(tmp_path):
         if "curl" in block
     ]
 
-    with Server(tmp_path, command=make_run) as server:
+    with Server(tmp_path, command=make_run, api_processes="") as server:
         suggested = re.search(r"curl .*", server.output)[0]
         cohort = shell(suggested, tmp_path)
         assert cohort.startswith("i1,i2,i3,i4,i5,c1,c2,c3,c4,c5,x,y\n")

@@ -5,16 +5,19 @@ import shutil
 import site
 import subprocess
 import sys
+import tomllib
 import venv
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.support import studies
-from tests.support.server import ROOT, Server
+from tests.support.server import ROOT, Server, environment, free_port
 
 pytestmark = pytest.mark.slow
 
-SOURCES = ["app", "workers", "migrations", "pyproject.toml", "README.md", "LICENSE"]
+SOURCES = ["app", "client", "workers", "migrations", "pyproject.toml", "README.md", "LICENSE"]
 
 
 def run(*command, **options):
@@ -86,3 +89,59 @@ def test_an_installed_copy_does_the_main_job(tmp_path, package):
         ref = server.api.fit(studies.tiny(400), "m", studies.TINY)
         assert list(server.api.rows(ref).columns) == ["z", "x", "y"]
         assert server.api.effects(ref)[0]["estimate"] == pytest.approx(1, abs=0.4)
+
+
+def dependencies(project):
+    return tomllib.loads((ROOT / project / "pyproject.toml").read_text())["project"]["dependencies"]
+
+
+def borrow(requirements, packages):
+    """Links in these distributions and those that they need, and nothing else that we have."""
+    for wanted in map(Requirement, requirements):
+        if wanted.marker is None or wanted.marker.evaluate({"extra": ""}):
+            found = metadata.distribution(wanted.name)
+            for name in {file.parts[0] for file in found.files} - {"..", "__pycache__"}:
+                if not (packages / name).exists():
+                    (packages / name).symlink_to(found.locate_file(name))
+            borrow(found.requires or [], packages)
+
+
+def test_the_client_installs_alone_and_does_its_job_without_torch(tmp_path, embedded):
+    assert set(dependencies("client")) < set(dependencies("."))
+    copy_sources(source := tmp_path / "source")
+    venv.create(target := tmp_path / "venv", symlinks=True)
+    package = as_git_url(source) + "#subdirectory=client"
+    pip, python = [sys.executable, "-m", "pip"], target / "bin" / "python"
+    run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", package, cwd=tmp_path)
+    run(*pip, "--python", python, "install", "--no-deps", "--no-index", *tmp_path.glob("*.whl"))
+    borrow(dependencies("client"), next(target.glob("lib/*/site-packages")))
+    studies.tiny(100).to_csv(tmp_path / "trial.csv", index=False)
+
+    def call(*command, url=embedded.url):
+        variables = environment(url=url) | {"PYTHONPATH": ""}
+        return subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+
+    program = f"""
+import importlib, importlib.util, pkgutil, polars, cohortsmith
+assert not any(map(importlib.util.find_spec, ["torch", "numpy", "fastapi", "cohortsmith.api"]))
+for module in pkgutil.walk_packages(cohortsmith.__path__, "cohortsmith."):
+    module.name.endswith("__main__") or importlib.import_module(module.name)
+client = cohortsmith.Client()
+rows = polars.read_csv("trial.csv")
+version = client.fit(rows, "alone", training={studies.BRIEF}, **{studies.TINY})
+print(client.sample(version, n=7).shape, len(client.effects(version).to_frame()))
+print(sum(map(len, client.sample_batches(version, n=9))))
+"""
+    done = call(python, "-c", program)
+    assert done.stdout == "(7, 3) 1\n9\n", done.stderr
+    command = target / "bin" / "cohortsmith"
+    assert len(call(command, "sample", "alone", "--n", "5").stdout.splitlines()) == 6
+    assert "alone" in call(command, "models").stdout
+    for refused in (
+        call(command, "serve", "--port", "0"),
+        call(
+            command, "synthesize", "trial.csv", "-o", "out", url=f"http://127.0.0.1:{free_port()}"
+        ),
+    ):
+        assert (bool(refused.returncode), len(refused.stderr.splitlines())) == (True, 1)
+        assert "the client alone" in refused.stderr

@@ -31,6 +31,7 @@ class Cluster:
             "lease_seconds": 6,
             "worker_concurrency": 1,
             "shutdown_seconds": 0,
+            "metrics_key": "for-prometheus-alone",
         }
         self.server, self.workers = self.add_api(), []
         self.api = self.server.api

@@ -23,7 +23,9 @@ class InProcess(Installation):
         database.engine.dispose()
         self._registry = Registry(settings)
         app = create_app(self._registry, on_loopback=True)
-        self._server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
+        self._server = uvicorn.Server(
+            uvicorn.Config(app, log_config=None, ws="none", proxy_headers=False)
+        )
         # Without its protocol named, asyncio leaves Nagle's algorithm on.
         listener = socket.socket(proto=socket.IPPROTO_TCP)
         listener.bind(("127.0.0.1", 0))

@@ -38,7 +38,11 @@ def free_port():
 
 def environment(**settings):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("COHORTSMITH_")}
-    settings = {"automatic_reports": False, "automatic_effects": False} | settings  # seldom read
+    settings = {
+        "api_processes": 1,
+        "automatic_reports": False,
+        "automatic_effects": False,
+    } | settings  # seldom read
     return inherited | {f"COHORTSMITH_{name.upper()}": str(v) for name, v in settings.items()}
 
 

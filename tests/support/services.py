@@ -38,7 +38,7 @@ def _listening(port):
 
 
 @contextmanager
-def _running(command, port, password, stop_signal, **options):
+def running(command, port, password, stop_signal, **options):
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, **quiet, **options) as process:
         try:
@@ -56,7 +56,7 @@ def redis_server(port=None, password=None, certificate=None):
     if certificate:
         command += ["--port", "0", "--tls-port", str(port), "--tls-auth-clients", "no"]
         command += ["--tls-cert-file", certificate[0], "--tls-key-file", certificate[1]]
-    with _running([*command, "--requirepass", password], port, password, 9) as service:
+    with running([*command, "--requirepass", password], port, password, 9) as service:
         yield service
 
 
@@ -95,7 +95,7 @@ def postgres_server():
         )
         postgres = Path(initdb).resolve().with_name("postgres")
         command = [postgres, "-D", "data", "-p", str(port), "-h", "127.0.0.1", "-k", folder, "-F"]
-        with _running(command, port, password, 2, **options) as service:
+        with running(command, port, password, 2, **options) as service:
             yield service
 
 
@@ -115,7 +115,7 @@ def pgbouncer(postgres):
         if "user" in options:
             shutil.chown(folder, "nobody")
         command = [program("pgbouncer"), "pgbouncer.ini"]
-        with _running(command, port, postgres.password, 9, **options) as service:
+        with running(command, port, postgres.password, 9, **options) as service:
             yield service
 
 

@@ -10,12 +10,15 @@ from starlette.middleware.cors import CORSMiddleware
 
 from cohortsmith import __version__
 from cohortsmith.api.examples import add_examples
+from cohortsmith.api.metrics import Metrics
 from cohortsmith.api.middleware.access import AccessMiddleware
 from cohortsmith.api.middleware.audit import AuditMiddleware
 from cohortsmith.api.middleware.bodies import BodyMiddleware
 from cohortsmith.api.middleware.limits import LimitMiddleware, take_turn
 from cohortsmith.api.middleware.observation import ObservationMiddleware
+from cohortsmith.api.middleware.paths import PathMiddleware
 from cohortsmith.api.model_cache import model_loader
+from cohortsmith.api.places import Board, Places
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
 from cohortsmith.api.readiness import Readiness
 from cohortsmith.api.routes import ROUTERS, analysis, console, operations
@@ -23,9 +26,10 @@ from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
 from cohortsmith.model.sampling.lookahead import Lookahead
 from cohortsmith.registry.registry import Registry
+from cohortsmith.spec.base import KEY_HEADER
 
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
-_PORTALS_SEND = ("Authorization", "Idempotency-Key", "If-None-Match", "X-Request-Id")
+_PORTALS_SEND = ("Authorization", KEY_HEADER, "Idempotency-Key", "If-None-Match", "X-Request-Id")
 _PORTALS_READ = (
     "Content-Disposition",
     "ETag",
@@ -42,7 +46,7 @@ _PORTALS_READ = (
 )
 
 
-def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
+def create_app(registry: Registry, *, on_loopback: bool, processes: int = 1) -> FastAPI:
     """Models are always served on the CPU, with one thread for each request."""
     runtime.configure(threads=1)
     app = FastAPIOffline(
@@ -50,17 +54,21 @@ def create_app(registry: Registry, *, on_loopback: bool) -> FastAPI:
         version=__version__,
         summary="Synthetic trial data whose reported effects are true of its rows.",
         redoc_url=None,
+        redirect_slashes=False,
         static_url="/docs/static",
         swagger_ui_parameters={"validatorUrl": None},
         responses={"default": {"model": Problem, "description": "A problem."}},
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.registry, app.state.load_model = registry, model_loader(registry)
+    app.state.board = board = Board(processes)
+    app.state.reads = Places(board, "reads", registry.settings.concurrent_reads)
     app.state.readiness = Readiness(registry)
+    app.state.metrics = Metrics(registry, lambda: board.pids)
     app.state.turns = turns = anyio.CapacityLimiter(registry.settings.compute_threads)
     threads = min(os.cpu_count() or 1, registry.settings.compute_threads)
     app.state.lookahead = Lookahead(threads, is_idle=lambda: turns.borrowed_tokens <= 1)
-    dependencies = [operations.BEARER, Depends(take_turn, scope="function")]
+    dependencies = [*operations.KEYS, Depends(take_turn, scope="function")]
     for router in ROUTERS:
         responses = TABLES_TOO if router is analysis.router else None
         app.include_router(router, dependencies=dependencies, responses=responses)
@@ -79,9 +87,10 @@ def _add_middleware(app: FastAPI, registry: Registry, on_loopback: bool) -> None
     settings = registry.settings
     app.add_middleware(BodyMiddleware, max_upload_bytes=settings.max_upload_bytes)
     app.add_middleware(AuditMiddleware, registry)
-    app.add_middleware(LimitMiddleware, registry)
+    app.add_middleware(LimitMiddleware, registry, app.state.board)
     app.add_middleware(AccessMiddleware, registry, on_loopback)
     app.add_middleware(ObservationMiddleware, registry)
+    app.add_middleware(PathMiddleware, settings.path_prefix)
     if settings.cors_origins:
         app.add_middleware(
             CORSMiddleware,

@@ -43,6 +43,12 @@ def exchange_of(scope: Scope) -> Exchange:
     return exchange
 
 
+def route_path(scope: Scope) -> str:
+    """Without the portal's prefix."""
+    path: str = scope["path"]
+    return path.removeprefix(scope["root_path"])
+
+
 def request_line(scope: Scope) -> str:
     """Escaped, and without the query, which may hold patients' values."""
-    return f"{scope['method']} {quote(scope['path'][:300], safe='/@', errors='replace')}"
+    return f"{scope['method']} {quote(route_path(scope)[:300], safe='/@', errors='replace')}"

@@ -19,7 +19,6 @@ def model_loader(registry: Registry) -> Callable[[str], FittedModel]:
     cache: LRUCache[object, tuple[FittedModel, int]] = LRUCache(
         registry.settings.model_cache_bytes, getsizeof=lambda entry: entry[1]
     )
-    metrics.CACHE_BYTES.set_function(lambda: cache.currsize)
 
     @cached(cache, condition=threading.Condition())
     def load(blob: str) -> tuple[FittedModel, int]:
@@ -27,4 +26,9 @@ def model_loader(registry: Registry) -> Callable[[str], FittedModel]:
         metrics.MODEL_LOADS.inc()
         return unpack(data), len(data) + _OVERHEAD_BYTES
 
-    return lambda blob: load(blob)[0]
+    def model_in(blob: str) -> FittedModel:
+        model, _ = load(blob)
+        metrics.CACHE_BYTES.set(cache.currsize)
+        return model
+
+    return model_in

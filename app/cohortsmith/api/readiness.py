@@ -1,41 +1,36 @@
-"""Asks every part of the installation whether it works, without hanging on one that is frozen."""
+"""Asks every part of the installation whether it works."""
 
 import asyncio
 import secrets
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from typing import get_args
 
+from cohortsmith.api.probes import Probe
 from cohortsmith.errors import CohortsmithError, Fault, UnavailableError
 from cohortsmith.registry.registry import Registry
 from cohortsmith.settings import ChosenQueue
-
-_PATIENCE_SECONDS = 4
 
 
 class Readiness:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
-        self._checks: dict[str, Callable[[], object]] = {
-            "database": registry.database.probe,
-            "storage": self._probe_storage,
-            "broker": registry.broker.declare,
-            "workers": self._require_workers,
+        self._probes: dict[str, Probe[None]] = {
+            "database": Probe(registry.database.probe),
+            "storage": Probe(self._probe_storage),
+            "broker": Probe(registry.broker.declare),
+            "workers": Probe(self._require_workers),
         }
-        self._running: dict[str, asyncio.Future[str | None]] = {}
 
     async def faults(self) -> list[Fault]:
-        """Callers share a check that is under way, so a frozen part holds one thread at most."""
-        for name, check in self._checks.items():
-            if name not in self._running or self._running[name].done():
-                self._running[name] = _start(name, check)
-        running = dict(self._running)
-        await asyncio.wait(running.values(), timeout=_PATIENCE_SECONDS)
+        errors = await asyncio.gather(*(probe.ask() for probe in self._probes.values()))
         return [
-            Fault(loc=[name], msg=message)
-            for name, answer in running.items()
-            if (message := answer.result() if answer.done() else _silent(name))
+            Fault(
+                loc=[name],
+                msg=error.detail
+                if isinstance(error, CohortsmithError)
+                else f"No answer from the {name}.",
+            )
+            for name, error in zip(self._probes, errors, strict=True)
+            if error is not None
         ]
 
     def _probe_storage(self) -> None:
@@ -50,25 +45,3 @@ class Readiness:
                 "no_workers",
                 f"No worker serves the queue {' or '.join(idle)}. Run `cohortsmith worker`.",
             )
-
-
-def _silent(name: str) -> str:
-    return f"No answer from the {name}."
-
-
-def _start(name: str, check: Callable[[], object]) -> asyncio.Future[str | None]:
-    """In a thread of its own: the shared ones may all be waiting on the same frozen part."""
-    answer: Future[str | None] = Future()
-
-    def run() -> None:
-        try:
-            check()
-        except Exception as error:
-            answer.set_result(
-                error.detail if isinstance(error, CohortsmithError) else _silent(name)
-            )
-        else:
-            answer.set_result(None)
-
-    threading.Thread(target=run, daemon=True, name=f"ready-{name}").start()
-    return asyncio.wrap_future(answer)

@@ -2,10 +2,11 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, Generic, Self, Unpack
 
+from cohortsmith.client.connection import Certificate, FilePath, headers_for, tls_for
 from cohortsmith.client.errors import ApiError, JobFailedError, UnreachableError, WaitTimeoutError
 from cohortsmith.client.fields import ReadFields
 from cohortsmith.client.files import Source, readable
@@ -55,15 +56,24 @@ class Resources:
         timeout: float | None = 900,
         retries: int = 3,
         progress: bool | None = None,
+        headers: Mapping[str, str] | None = None,
+        ca: FilePath | None = None,
+        cert: Certificate | None = None,
     ) -> None:
         """`url` and `key` default to COHORTSMITH_URL and COHORTSMITH_KEY.
 
         `timeout` is the seconds for which the server may be silent. `progress` turns bars on or
         off; by default they show on a terminal.
+
+        For a portal: `headers` go with every request, `ca` is the file of a private authority, and
+        `cert` is a client certificate with its key, in one file or a pair. They default to
+        COHORTSMITH_HEADERS, COHORTSMITH_CA, and COHORTSMITH_CERT with COHORTSMITH_CERT_KEY.
         """
         url = url or os.environ.get("COHORTSMITH_URL") or DEFAULT_URL
         key = os.environ.get("COHORTSMITH_KEY", "") if key is None else key
-        self._transport = Transport(url, key.strip(), timeout, retries)
+        self._transport = Transport(
+            url, headers_for(key.strip(), headers), tls_for(ca, cert), timeout, retries
+        )
         self._progress = progress
 
     @property

@@ -2,7 +2,7 @@
 
 import json
 import random
-import re
+import ssl
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -37,16 +37,20 @@ def stated(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Transport:
-    def __init__(self, url: str, key: str | None, timeout: float | None, retries: int) -> None:
+    def __init__(
+        self,
+        url: str,
+        headers: httpx.Headers,
+        tls: ssl.SSLContext | bool,
+        timeout: float | None,
+        retries: int,
+    ) -> None:
         address = _address(url)
-        if key and not re.fullmatch(r"[!-~]+", key):
-            raise ClientError(
-                "invalid_key", "The key has characters that no key has. Copy it anew."
-            )
         self.url, self.retries = str(address.copy_with(userinfo=b"")).rstrip("/"), retries
         self.http = httpx.Client(
             base_url=address,
-            headers={"Authorization": f"Bearer {key}"} if key else {},
+            headers=headers,
+            verify=tls,
             timeout=httpx.Timeout(timeout, connect=10),
             # A proxy named in the environment must not see what is meant for this machine.
             trust_env=address.host not in ("127.0.0.1", "::1", "localhost"),
@@ -95,6 +99,8 @@ class Transport:
                     return response
                 response.read()
             except httpx.RequestError as error:
+                if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                    raise self._distrusted(error) from None
                 if last or not (repeatable or isinstance(error, _NEVER_SENT)):
                     raise self._unreachable(error) from None
             else:
@@ -111,6 +117,14 @@ class Transport:
             "Check that `cohortsmith serve` is running, and that COHORTSMITH_URL names it.",
         )
 
+    def _distrusted(self, error: httpx.RequestError) -> UnreachableError:
+        reason = str(error).partition("verify failed: ")[2].partition(" (_ssl")[0].rstrip(".")
+        return UnreachableError(
+            "server_not_trusted",
+            f"The certificate of {self.url} is not trusted ({reason}). If a private authority "
+            "signed it, name that authority's file in COHORTSMITH_CA.",
+        )
+
     def _refusal(self, response: httpx.Response) -> ApiError:
         try:
             problem = Problem.model_validate_json(response.content)
@@ -118,7 +132,8 @@ class Transport:
             problem = Problem(
                 code="unexpected_response",
                 detail=f"{self.url} answered {response.status_code} {response.reason_phrase}, "
-                "without an explanation. Check the address, and any proxy before the server.",
+                "without an explanation. Check the address, and any proxy before the server. "
+                "A portal may want COHORTSMITH_HEADERS or COHORTSMITH_CERT.",
             )
         request_id = response.headers.get("x-request-id")
         return ApiError(

@@ -7,20 +7,28 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from cohortsmith.client import Client, ClientError, UnreachableError
 
+HAS_SERVER = find_spec("cohortsmith.launcher") is not None
+NO_SERVER = (
+    "This install is the client alone. Name a running server in COHORTSMITH_URL, or replace "
+    "cohortsmith-client with the whole of cohortsmith."
+)
 # These would lead it to an installation that outlasts it, or keep it from its work.
 _NOT_INHERITED = ("DATABASE_URL", "BROKER_URL", "STORAGE_URL", "WORKER_QUEUES", "ALLOWED_HOSTS")
 
 
 def is_serving(url: str | None) -> bool:
     """Asked without a key, so that whatever else has the port learns nothing."""
-    with Client(url, "", timeout=10, retries=0) as client:
+    # A portal answers only with its headers, and only an address that was named can be one.
+    headers: dict[str, str] | None = None if url or os.environ.get("COHORTSMITH_URL") else {}
+    with Client(url, "", timeout=10, retries=0, headers=headers) as client:
         try:
             client.release()
         except ClientError as error:
-            if isinstance(error, UnreachableError) or error.code == "unexpected_response":
+            if error.code in ("server_unreachable", "unexpected_response"):
                 return False
     return True
 
@@ -33,6 +41,7 @@ def embedded_server(*, automatic_reports: bool) -> Iterator[tuple[str, str]]:
     own = {
         "AUTOMATIC_REPORTS": str(automatic_reports),
         "AUTOMATIC_EFFECTS": "false",
+        "API_PROCESSES": "1",
         "LOG_LEVEL": "error",
         "SHUTDOWN_SECONDS": "0",
         "WORKER_CONCURRENCY": "1",

@@ -11,11 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from cohortsmith.client import ApiError, Client, Job, Suggestion, Version
+from cohortsmith.client.errors import UnreachableError
 from cohortsmith.client.files import writable
 from cohortsmith.client.progress import printable
 from cohortsmith.client.streams import ENDINGS
 from cohortsmith.client.transport import stated
-from cohortsmith.commands.embedded import embedded_server, is_serving
+from cohortsmith.commands.embedded import HAS_SERVER, NO_SERVER, embedded_server, is_serving
 from cohortsmith.commands.fitting import Effect, Measure, chosen_margins, study_fields
 from cohortsmith.commands.options import AsJson, Many, Seed, document, invalid, names, several
 from cohortsmith.commands.output import note, print_json, warn
@@ -122,6 +123,8 @@ def _server(
     """A client, and whether its server is embedded. One that --url names must answer."""
     with explained(), ExitStack() as stack:
         if is_embedded := url is None and not is_serving(url):
+            if not HAS_SERVER:
+                raise UnreachableError("server_unreachable", f"No server answers. {NO_SERVER}")
             note("No server is running, so one is started for this command. It keeps nothing.")
             url, key = stack.enter_context(embedded_server(automatic_reports=automatic_reports))
         yield stack.enter_context(connected(url, key)), is_embedded

@@ -20,6 +20,7 @@ class AuditEntry(BaseModel):
     key: str | None = Field(description="The key's id. Null for a command or an open server.")
     key_name: str | None
     role: str | None
+    person: str | None = Field(None, description="Whom a trusted proxy had signed in.")
     request_id: str | None
     request: str | None = Field(description="The method and the path, without the query.")
     status: int | None = Field(description="Null for a command, or until the request is answered.")

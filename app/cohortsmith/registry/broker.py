@@ -103,6 +103,11 @@ class Broker:
                 session.execute(text("DELETE FROM kombu_message WHERE NOT visible"))
                 session.commit()
 
+    def disconnect(self) -> None:
+        """Only the SQL transport keeps connections, in an engine for each URL."""
+        for engine, _ in Transport.Channel._engines.values():
+            engine.dispose()
+
     def _connect(self) -> Any:
         return self.celery.connection_for_write(transport_options={"max_retries": 0})
 

@@ -41,7 +41,8 @@ _NO_PREPARED_STATEMENTS = {"prepare_threshold": None}
 
 
 class Database:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, processes: int = 1) -> None:
+        """The `processes` of one server share the connections that a burst may add."""
         url = settings.database
         self.is_sqlite = url.startswith("sqlite")
         if not (self.is_sqlite or url.startswith("postgresql")):
@@ -55,7 +56,11 @@ class Database:
         )
         # Parameters are hidden so that no error message carries the data's values into a log.
         self.engine = create_engine(
-            url, connect_args=options, pool_pre_ping=True, hide_parameters=True
+            url,
+            connect_args=options,
+            max_overflow=10 // processes,
+            pool_pre_ping=True,
+            hide_parameters=True,
         )
         if self.is_sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)

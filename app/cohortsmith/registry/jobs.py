@@ -71,7 +71,7 @@ class Jobs:
             raise ValueError("A private job must name the dataset that it is charged to.")
         row = JobRow(id=new_id("job"), kind=kind, request=request, dataset=dataset)
         if caller := current_caller.get():
-            row.key, row.request_id = caller.key, caller.request_id
+            caller.sign(row)
 
         def admit(session: Session) -> None:
             source = find(session, DatasetRow, dataset, lock=True) if dataset else None

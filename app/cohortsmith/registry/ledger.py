@@ -111,7 +111,12 @@ def charge(
     session.add(ChargeRow(sha256=sha256, job=job.id, **paid))
     session.add(
         AuditRow(
-            action="charge", key=job.key, request_id=job.request_id, target=job.id, details=paid
+            action="charge",
+            key=job.key,
+            person=job.person,
+            request_id=job.request_id,
+            target=job.id,
+            details=paid,
         )
     )
 

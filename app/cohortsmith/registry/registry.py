@@ -30,9 +30,9 @@ _ORPHAN_AGE = timedelta(hours=1)
 
 
 class Registry:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, processes: int = 1) -> None:
         self.settings = settings
-        self.database = Database(settings)
+        self.database = Database(settings, processes)
         require_current(self.database)
         with self.database.read() as session:
             installation = session.scalars(select(InstallationRow.id)).one()
@@ -49,6 +49,11 @@ class Registry:
         self.answers = Answers(self.database)
         self.keys = Keys(self.database)
         self.audit = Audit(self.database)
+
+    def disconnect(self) -> None:
+        """Closes the connections that it keeps. It opens others as it needs them."""
+        self.database.engine.dispose()
+        self.broker.disconnect()
 
     def remove_orphans(self) -> None:
         cutoff = now() - _ORPHAN_AGE

@@ -56,7 +56,7 @@ class Reports:
             order = {"model": version.ref}
             queued = JobRow(id=new_id("job"), kind="report", request=order, fingerprint="")
             if caller := current_caller.get():
-                queued.key, queued.request_id = caller.key, caller.request_id
+                caller.sign(queued)
             session.add(queued)
             session.merge(ReportRow(name=version.name, version=version.version, job=queued.id))
         self.jobs.broker.publish(queued.id, queue_of("report"))

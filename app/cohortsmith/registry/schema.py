@@ -89,7 +89,7 @@ class DatasetRow(Created):
 class JobRow(Created):
     """`lease_expires` is seconds on the database's clock.
 
-    `key` and `request_id` say who asked for it.
+    `key`, `person` and `request_id` say who asked for it.
     """
 
     __tablename__ = "jobs"
@@ -100,6 +100,7 @@ class JobRow(Created):
     attempt: Mapped[int] = mapped_column(default=0)
     attempts_lost: Mapped[int] = mapped_column(default=0)
     key: Mapped[str | None]
+    person: Mapped[str | None]
     request_id: Mapped[str | None]
     dataset: Mapped[str | None]
     request: Mapped[Document]
@@ -245,6 +246,7 @@ class AuditRow(Base):
     action: Mapped[str] = mapped_column(index=True)
     key: Mapped[str | None] = mapped_column(index=True)
     role: Mapped[str | None]
+    person: Mapped[str | None] = mapped_column(index=True)
     request_id: Mapped[str | None]
     request: Mapped[str | None]
     status: Mapped[int | None]

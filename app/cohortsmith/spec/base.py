@@ -5,6 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
+# Carries the API key where a proxy needs `Authorization` for itself.
+KEY_HEADER = "X-API-Key"
+
 ColumnType = Literal[
     "continuous",
     "integer",

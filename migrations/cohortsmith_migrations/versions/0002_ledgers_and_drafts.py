@@ -12,6 +12,9 @@ down_revision = "0001"
 
 def upgrade() -> None:
     op.drop_column("jobs", "published")  # workers find waiting jobs without the broker
+    op.add_column("jobs", sa.Column("person", sa.Text))
+    op.add_column("audit", sa.Column("person", sa.Text))
+    op.create_index("ix_audit_person", "audit", ["person"])
     op.add_column("datasets", sa.Column("cells_blob", sa.Text))
     op.add_column("datasets", sa.Column("reading", sa.JSON))
     op.add_column("datasets", sa.Column("digest", sa.Text))

@@ -1,5 +1,6 @@
 """Decides who may make a request, before its body is read and for as long as it lasts."""
 
+import secrets
 import time
 from contextlib import suppress
 
@@ -8,6 +9,7 @@ from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from cohortsmith.api.credentials import key_in, person_in
 from cohortsmith.api.exchange import Middleware, StreamCutError, exchange_of, request_line
 from cohortsmith.api.sites import check_host, check_origin
 from cohortsmith.errors import ForbiddenError, UnauthorizedError
@@ -26,7 +28,7 @@ class AccessMiddleware(Middleware):
         self._on_loopback = on_loopback
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if exchange_of(scope).rule.roles is None:
+        if exchange_of(scope).rule.roles is None or self._is_scraper(scope):
             await self.app(scope, receive, send)
             return
         caller = await run_in_threadpool(self._admit, scope)
@@ -44,9 +46,18 @@ class AccessMiddleware(Middleware):
         finally:
             current_caller.reset(token)
 
+    def _is_scraper(self, scope: Scope) -> bool:
+        """Its key is a setting, and so can be checked while the database is away."""
+        key = self.registry.settings.metrics_key
+        if key is None or exchange_of(scope).route != "/metrics":
+            return False
+        given = key_in(Headers(scope=scope))
+        return secrets.compare_digest(given.encode(), key.get_secret_value().encode())
+
     def _admit(self, scope: Scope) -> Caller:
         exchange, headers = exchange_of(scope), Headers(scope=scope)
-        caller = exchange.caller = Caller(*self._identify(headers), exchange.request_id)
+        (key, role), person = self._identify(headers), person_in(scope, self.registry.settings)
+        caller = exchange.caller = Caller(key, role, exchange.request_id, person)
         check_host(headers, self.registry.settings, keyed=caller.key is not None)
         check_origin(headers, self.registry.settings)
         if caller.role not in (exchange.rule.roles or ()):
@@ -59,14 +70,13 @@ class AccessMiddleware(Middleware):
         return caller
 
     def _identify(self, headers: Headers) -> tuple[str | None, Role]:
-        scheme, _, key = headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and (found := self.registry.keys.identify(key.strip())):
+        if (key := key_in(headers)) and (found := self.registry.keys.identify(key)):
             return found
         if not self._on_loopback or self.registry.keys.any_made():
             raise UnauthorizedError(
                 "unauthorized",
-                "Send a valid key as `Authorization: Bearer KEY`. `cohortsmith keys create` "
-                "makes one.",
+                "Send a valid key as `Authorization: Bearer KEY` or `X-API-Key: KEY`. "
+                "`cohortsmith keys create` makes one.",
             )
         return None, Role.CURATOR
 

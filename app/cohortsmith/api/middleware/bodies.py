@@ -6,6 +6,8 @@ from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from cohortsmith.api.exchange import route_path
+
 _MOST_JSON_BYTES = 2**20
 _UPLOADS = re.compile(r"/v1/(datasets|models/[^/]+/versions)")
 
@@ -20,7 +22,7 @@ class BodyMiddleware:
             await self._app(scope, receive, send)
             return
         headers, limit, cure = MutableHeaders(scope=scope), _MOST_JSON_BYTES, "Send less"
-        if _UPLOADS.fullmatch(scope["path"]):
+        if _UPLOADS.fullmatch(route_path(scope)):
             limit = self._max_upload_bytes
             cure = "Send Parquet, or raise COHORTSMITH_MAX_UPLOAD_BYTES"
         else:

@@ -11,7 +11,7 @@ from starlette.types import Message, Receive, Scope, Send
 from structlog.contextvars import bound_contextvars
 
 from cohortsmith.api import metrics
-from cohortsmith.api.exchange import Exchange, Middleware, StreamCutError
+from cohortsmith.api.exchange import Exchange, Middleware, StreamCutError, route_path
 from cohortsmith.api.policy import find_rule
 from cohortsmith.api.problems import respond_to
 from cohortsmith.errors import UnavailableError
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 class ObservationMiddleware(Middleware):
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        exchange = Exchange(_request_id(scope), *find_rule(scope["method"], scope["path"]))
+        exchange = Exchange(_request_id(scope), *find_rule(scope["method"], route_path(scope)))
         scope.setdefault("state", {})["exchange"] = exchange
         status, cut, started = 0, None, time.perf_counter()
 
@@ -70,6 +70,8 @@ def _record(exchange: Exchange, method: str, status: int, seconds: float, cut: s
         "seconds": round(seconds, 4),
         "key": exchange.caller and exchange.caller.key,
     }
+    if exchange.caller and exchange.caller.person:
+        facts["person"] = exchange.caller.person
     if cut:
         metrics.STREAMS_CUT.inc()
         log.warning("request", extra=facts | {"cut": cut})

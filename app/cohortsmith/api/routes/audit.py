@@ -17,6 +17,7 @@ Word = Annotated[str | None, Field(pattern=r"^[A-Za-z0-9@._-]{1,140}$")]
 class AuditFilter(Paging):
     action: Word = None
     key: Word = Field(None, description="A key's id.")
+    person: str | None = Field(None, pattern=r"^[^\x00]{1,320}$")
     target: Word = None
 
 

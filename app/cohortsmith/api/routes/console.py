@@ -3,7 +3,7 @@
 from importlib.resources import files
 from pathlib import PurePath
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
 
 router = APIRouter(include_in_schema=False)
@@ -28,12 +28,12 @@ _REPORT_POLICY = f"{_NOTHING}; style-src 'unsafe-inline'; img-src data:; frame-a
 
 @router.get("/")
 @router.get("/console")
-def console_page() -> Response:
-    return console_file("index.html")
+def console_page(request: Request) -> Response:
+    return console_file("index.html", request)
 
 
 @router.get("/console/{path:path}")
-def console_file(path: str) -> Response:
+def console_file(path: str, request: Request) -> Response:
     name = path or "index.html"
     if name not in _FILES:
         raise HTTPException(404)
@@ -43,6 +43,8 @@ def console_file(path: str) -> Response:
         "Referrer-Policy": "same-origin",
         "X-Content-Type-Options": "nosniff",
     }
-    return Response(
-        _FILES[name].read_bytes(), 200, headers, _MEDIA_TYPES.get(PurePath(name).suffix)
-    )
+    content = _FILES[name].read_bytes()
+    if name == "index.html":
+        # It has several addresses, so its links cannot be relative.
+        content = content.replace(b'="/', f'="{request.scope["root_path"]}/'.encode())
+    return Response(content, 200, headers, _MEDIA_TYPES.get(PurePath(name).suffix))

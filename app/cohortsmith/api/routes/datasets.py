@@ -1,9 +1,7 @@
 """Datasets. No route returns uploaded rows."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache
 from tempfile import TemporaryFile
 from typing import IO, Annotated
 
@@ -17,7 +15,6 @@ from cohortsmith.api.exchange import exchange_of
 from cohortsmith.errors import InvalidError
 from cohortsmith.registry.creation import Page
 from cohortsmith.registry.datasets import Dataset
-from cohortsmith.registry.registry import Registry
 from cohortsmith.tables.limits import NO_ROOM, no_room
 from cohortsmith.tables.options import ReadOptions
 
@@ -58,7 +55,8 @@ async def upload_dataset(
     Its content tells its format: delimited text, Excel, Parquet, Arrow, JSON, NDJSON, SAS (XPT or
     sas7bdat), Stata or SPSS, compressed with gzip or zip or not at all.
     """
-    async with _received(request) as (file, filename), _turns(registry):
+    # Uploads wait their turn here, and not in the threads that other requests need.
+    async with _received(request) as (file, filename), request.app.state.reads.one():
         name = options.name or (filename or "upload")[:255]
         dataset = await run_in_threadpool(
             registry.datasets.create_from,
@@ -72,12 +70,6 @@ async def upload_dataset(
         exchange_of(request.scope).details.update(same_people_as=options.same_people_as)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
-
-
-@cache
-def _turns(registry: Registry) -> asyncio.Semaphore:
-    """Uploads wait here, and not in the threads that other requests need."""
-    return asyncio.Semaphore(registry.settings.concurrent_reads)
 
 
 @asynccontextmanager

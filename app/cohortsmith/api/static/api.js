@@ -1,5 +1,6 @@
 // Calls the public API. Whatever goes wrong becomes an error with a sentence for the user.
 
+import { prefix } from "./address.js";
 import { askForKey, currentKey } from "./key.js";
 
 export class Problem extends Error {
@@ -10,6 +11,7 @@ export class Problem extends Error {
 }
 
 const UNREACHABLE = "The server did not answer. Check that it is running, then try again.";
+const SIGNED_OUT = "The portal asks you to sign in again. Reload the page.";
 const CUT_OFF = "The answer was cut off, so nothing was kept. Try again.";
 
 function orProblem(promise, detail) {
@@ -26,11 +28,16 @@ export async function request(path, { json, body, method, signal } = {}) {
   method ??= body ? "POST" : "GET";
   for (;;) {
     const key = currentKey();
-    const headers = key ? { Authorization: `Bearer ${key}` } : {};
-    const response = await orProblem(fetch(path, { method, body, headers, signal }), UNREACHABLE);
+    // Authorization is left to the portal, and the key follows no redirect to its sign-in page.
+    const headers = key ? { "X-API-Key": key } : {};
+    const options = { method, body, headers, signal, redirect: "manual" };
+    const response = await orProblem(fetch(prefix + path, options), UNREACHABLE);
     if (response.ok) return response;
     const { status } = response;
     const { detail, errors } = (await response.json().catch(() => null)) ?? {};
+    if (response.type === "opaqueredirect" || (status === 401 && !detail)) {
+      throw new Problem({ detail: SIGNED_OUT, status });
+    }
     const reason = key ? `That key was refused. ${detail}` : "This server needs a key.";
     if (status === 401 && (key !== currentKey() || (await askForKey(reason)))) continue;
     const unexplained = `The server answered ${status} without an explanation. Try again.`;

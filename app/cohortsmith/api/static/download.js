@@ -1,5 +1,6 @@
 // Downloads a cohort, and writes the curl line that gives the same file.
 
+import { prefix } from "./address.js";
 import { modelPath, request, wholeBody } from "./api.js";
 import {
   button,
@@ -53,8 +54,8 @@ const asciiJson = (value) =>
 
 /** The key stays out of it, and a cut stream never gets the file's name. */
 function curlLine(path, json, name) {
-  const key = currentKey() ? ' -H "Authorization: Bearer $COHORTSMITH_KEY"' : "";
-  const [url, part] = [quoted(location.origin + path), quoted(`${name}.part`)];
+  const key = currentKey() ? ' -H "X-API-Key: $COHORTSMITH_KEY"' : "";
+  const [url, part] = [quoted(location.origin + prefix + path), quoted(`${name}.part`)];
   return `curl -fsS${key} ${url} -d ${quoted(asciiJson(json))} -o ${part} && mv ${part} ${quoted(name)}`;
 }
 

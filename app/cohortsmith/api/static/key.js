@@ -1,5 +1,9 @@
 // The API key. It lives in this tab alone, and never in a URL.
 
+import { prefix } from "./address.js";
+
+// Two servers may share a portal's origin, and neither must be sent the other's key.
+const ITEM = `cohortsmith-key${prefix}`;
 const dialog = document.querySelector("#key-dialog");
 const input = document.querySelector("#key");
 let asking = null;
@@ -14,7 +18,7 @@ function stored(use) {
   }
 }
 
-key = stored((storage) => storage.getItem("cohortsmith-key")) ?? "";
+key = stored((storage) => storage.getItem(ITEM)) ?? "";
 
 export const currentKey = () => key;
 
@@ -36,7 +40,7 @@ dialog.querySelector("form").addEventListener("submit", (event) => {
   event.preventDefault();
   key = input.value.trim();
   input.value = "";
-  stored((storage) => storage.setItem("cohortsmith-key", key));
+  stored((storage) => storage.setItem(ITEM, key));
   dialog.close("entered");
 });
 document.querySelector("#key-cancel").addEventListener("click", () => dialog.close());

@@ -1,5 +1,6 @@
 // Shows a version's quality report. It is fetched here, since a frame cannot send a key.
 
+import { prefix } from "./address.js";
 import { modelPath, request, wholeBody } from "./api.js";
 import { button, card, el, Feedback, hint, row, save, stack } from "./dom.js";
 
@@ -20,7 +21,7 @@ export function reportCard({ ref, name, version }, signal) {
       const frame = el("iframe", {
         class: "report",
         title: "Quality report",
-        src: "/console/report.html",
+        src: `${prefix}/console/report.html`,
         onload,
       });
       place.append(

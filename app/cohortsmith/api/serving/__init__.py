@@ -1,0 +1,1 @@
+"""Runs the API on a socket, in one process or in several."""
