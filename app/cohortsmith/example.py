@@ -59,7 +59,7 @@ def _trial() -> Example:
 EXAMPLES: dict[str, Callable[[], Example]] = {NAME: _observational, TRIAL: _trial}
 
 
-def submit_example(registry: Registry, name: str = NAME) -> Job | None:
+def submit_example(registry: Registry, name: str) -> Job | None:
     """Queues its fit, as any upload's would be, unless it exists or is on its way."""
     for state in ("queued", "running"):
         for job in registry.jobs.page(1000, None, state).items:

@@ -49,7 +49,7 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
     data_dir: DataDir = None,
     example: Annotated[
-        bool, typer.Option("--example", help="First fit a benchmark as the model `example`.")
+        bool, typer.Option("--example", help="First fit `example` and `example-trial`.")
     ] = False,
     no_worker: Annotated[bool, typer.Option("--no-worker", help="Run the API alone.")] = False,
     processes: Annotated[
