@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from tests.support.pages import blocks
 from tests.support.server import ROOT, Server, body, cohortsmith
 
 pytestmark = pytest.mark.slow
@@ -35,11 +36,8 @@ def test_the_readme_from_make_run_to_a_restart(tmp_path):
         f"--old-file={sys.prefix}/.installed",
         "ARGS=--port 0",
     ]
-    (walk_through,) = [
-        block
-        for block in re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-        if "curl" in block
-    ]
+    walk_through = "".join(block for block in blocks("README.md", "sh") if "curl -" in block)
+    shown = "".join(blocks("README.md", "text")).splitlines()
 
     with Server(tmp_path, command=make_run, api_processes="") as server:
         suggested = re.search(r"curl .*", server.output)[0]
@@ -48,11 +46,14 @@ def test_the_readme_from_make_run_to_a_restart(tmp_path):
         assert len(cohort.splitlines()) == 6
         assert server.api.effects("example")[0]["estimate"] == pytest.approx(2, abs=0.1)
         printed = shell(walk_through.replace("http://127.0.0.1:8000", server.url), tmp_path)
-        effect, derived = map(json.loads, printed.splitlines()[-2:])
-        assert server.api.effects(derived["model"])[0]["estimate"] == pytest.approx(0.5)
-        low, high = effect["interval"]
-        assert 1.8 < low < high < 2.2
-        assert len((tmp_path / "cohort.csv").read_text().splitlines()) == 10_001
+        lines = printed.splitlines()
+        assert (len(lines), lines[:2], lines[-2]) == (len(shown), shown[:2], shown[-2])
+        assert float(lines[-1]) == pytest.approx(-2)
+        # Its rows come from the example, so that has the true effect.
+        low, high = json.loads(lines[-3])["interval"]
+        truth = server.api.effects("example-trial")[0]["estimate"]
+        assert abs((low + high) / 2 - truth) < high - low < 2
+        assert len((tmp_path / "trial.csv").read_text().splitlines()) == 401
         first_url = server.url
     assert "Traceback" not in server.output
 

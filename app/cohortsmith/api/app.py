@@ -1,6 +1,5 @@
 """Assembles the API."""
 
-import os
 from typing import Any
 
 import anyio
@@ -22,6 +21,7 @@ from cohortsmith.api.places import Board, Places
 from cohortsmith.api.problems import MEDIA_TYPE, Problem, install_handlers
 from cohortsmith.api.readiness import Readiness
 from cohortsmith.api.routes import ROUTERS, analysis, console, operations
+from cohortsmith.api.serving.capacity import default_processes
 from cohortsmith.api.streaming import TABLES_TOO
 from cohortsmith.frengression import runtime
 from cohortsmith.model.sampling.lookahead import Lookahead
@@ -66,7 +66,7 @@ def create_app(registry: Registry, *, on_loopback: bool, processes: int = 1) -> 
     app.state.readiness = Readiness(registry)
     app.state.metrics = Metrics(registry, lambda: board.pids)
     app.state.turns = turns = anyio.CapacityLimiter(registry.settings.compute_threads)
-    threads = min(os.cpu_count() or 1, registry.settings.compute_threads)
+    threads = min(default_processes(), registry.settings.compute_threads)
     app.state.lookahead = Lookahead(threads, is_idle=lambda: turns.borrowed_tokens <= 1)
     dependencies = [*operations.KEYS, Depends(take_turn, scope="function")]
     for router in ROUTERS:

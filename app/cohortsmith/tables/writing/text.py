@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import lru_cache
 
 import polars as pl
 
@@ -17,12 +18,16 @@ def write_csv(batches: Batches) -> Chunks:
         frame = pl.DataFrame([_as_plain_text(column) for column in numbered])
         sink = io.BytesIO()
         if position == 0:
-            names = _as_plain_text(pl.Series(batch.schema.names))
-            sink.write((",".join(map(_quoted, names)) + "\n").encode())
+            sink.write(_header(tuple(batch.schema.names)))
         # Readers skip a blank line, so a lone missing cell is written as "".
         absent = '""' if frame.width == 1 else ""
         frame.write_csv(sink, include_header=False, null_value=absent)
         yield sink.getvalue()
+
+
+@lru_cache(maxsize=32)  # it is a tenth of the work of a small request
+def _header(names: tuple[str, ...]) -> bytes:
+    return (",".join(map(_quoted, _as_plain_text(pl.Series(names)))) + "\n").encode()
 
 
 def _quoted(name: str) -> str:
