@@ -56,10 +56,10 @@ class Reports:
             order = {"model": version.ref}
             queued = JobRow(id=new_id("job"), kind="report", request=order, fingerprint="")
             if caller := current_caller.get():
-                queued.key, queued.request_id = caller.key, caller.request_id
+                caller.sign(queued)
             session.add(queued)
             session.merge(ReportRow(name=version.name, version=version.version, job=queued.id))
-        self.jobs.publish(queued.id, queue_of("report"))
+        self.jobs.broker.publish(queued.id, queue_of("report"))
         return Job.model_validate(queued)
 
     def keep(self, attempt: Attempt, version: Version, tried: str | None, report: Document) -> None:
