@@ -88,7 +88,7 @@ class Scorer:
         seeds: range,
         level: float,
     ) -> list[Score]:
-        from cohortsmith.client.unadjusted import unadjusted  # which loads NumPy and Polars
+        from cohortsmith.client.unadjusted import unadjusted  # which loads Polars
 
         results = defaultdict[str, list[Result]](list)
         with progress_bar(self.progress) as show:

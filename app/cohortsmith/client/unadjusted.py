@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from cohortsmith.client.scores import Estimator, Result
@@ -89,8 +88,13 @@ def _measured(study: Mapping[str, Any], effect: Effect, rows: pl.DataFrame) -> p
 def _mean(
     study: Mapping[str, Any], effect: Effect, rows: pl.DataFrame, arm: Mapping[str, Any]
 ) -> tuple[float, float]:
-    values = _measured(study, effect, rows).filter(_in_arm(arm))[effect.outcome].to_numpy()
-    return (values.mean(), values.var(ddof=1) / len(values)) if len(values) > 1 else _NONE
+    values, y = _measured(study, effect, rows).filter(_in_arm(arm)), pl.col(effect.outcome)
+    return _pair(values, y.mean(), y.var() / y.len()) if values.height > 1 else _NONE
+
+
+def _pair(rows: pl.DataFrame, value: pl.Expr, variance: pl.Expr) -> tuple[float, float]:
+    found = rows.select(value=value, variance=variance.clip(0)).row(0)
+    return found[0], found[1]
 
 
 def _by_line(rows: pl.DataFrame, effect: Effect) -> tuple[float, float]:
@@ -98,12 +102,10 @@ def _by_line(rows: pl.DataFrame, effect: Effect) -> tuple[float, float]:
     (name,) = effect.treated
     if rows[name].n_unique() < 2:
         return _NONE
-    x, y = (values - values.mean() for values in rows[name, effect.outcome].to_numpy().T)
-    slope, step = (
-        x @ y / (x @ x),
-        np.subtract(*np.array([effect.treated[name], effect.control[name]])),
-    )
-    return float(step * slope), float(np.square(step * x * (y - slope * x) / (x @ x)).sum())
+    x, y = (pl.col(each) - pl.col(each).mean() for each in (name, effect.outcome))
+    step = float(str(effect.treated[name])) - float(str(effect.control[name]))
+    slope = x.dot(y) / x.dot(x)
+    return _pair(rows, step * slope, (step * x * (y - slope * x) / x.dot(x)).pow(2).sum())
 
 
 def _risk(
@@ -134,13 +136,15 @@ def _risk(
     if ends.is_empty():
         return _NONE
     counts = ends.group_by("time").agg(pl.len(), pl.col("had", "ended").sum()).sort("time")
-    times, leaving, events, ended = counts.to_numpy().astype(np.float64).T
-    at_risk, within = leaving[::-1].cumsum()[::-1], times <= (by or 0)
-    before = np.cumprod(np.append(1, 1 - ended / at_risk))[:-1]
-    steps = before * events / at_risk * within
-    later = steps.sum() - steps.cumsum()
+    events, ended, at_risk = (
+        each.cast(pl.Float64)
+        for each in (pl.col("had"), pl.col("ended"), pl.col("len").cum_sum(reverse=True))
+    )
+    before = (1 - ended / at_risk).cum_prod().shift(fill_value=1)
+    steps = before * events / at_risk * (pl.col("time") <= by)
+    later = steps.sum() - steps.cum_sum()
     variances = (
         later**2 * ended / (at_risk * (at_risk - ended).clip(1))
         + steps * (before * (at_risk - events) / at_risk - 2 * later) / at_risk
     )
-    return float(steps.sum()), float(max(0, variances.sum()))
+    return _pair(counts, steps.sum(), variances.sum())
