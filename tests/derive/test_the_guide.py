@@ -15,7 +15,7 @@ def test_the_guide_runs_as_written(embedded, tmp_path):
     )
     (tmp_path / "once.py").write_text(once)
     (tmp_path / "test_estimator.py").write_text(in_ci)
-    for command, words in [(["once.py"], "quitting@1"), (["-m", "pytest", "-q"], "1 passed")]:
+    for command, words in [(["once.py"], "quitting-2@1"), (["-m", "pytest", "-q"], "1 passed")]:
         run = subprocess.run(
             [sys.executable, *command],
             cwd=tmp_path,
