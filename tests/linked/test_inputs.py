@@ -64,6 +64,18 @@ def test_a_copy_with_a_slip_is_warned_of_and_still_repeats_the_subject_table():
     assert found.layout.tables[1].sources["sex"] == "sex"
 
 
+def test_a_constant_that_names_each_table_is_no_disagreement():
+    named = {name: TRIAL[name].with_columns(domain=pl.lit(name)) for name in ("people", "scans")}
+    assert "copy_disagrees" not in warned(named)
+
+
+def test_visit_numbers_with_a_far_code_are_kept_as_they_are():
+    numbers = (pl.col("pid") % 3 + 3 * pl.col("draw")).cast(pl.Int64)
+    labs = TRIAL["labs"].with_columns(draw=pl.when(numbers == 8).then(99).otherwise(numbers))
+    found = checked({"labs": labs})
+    assert found.layout.tables[2].schedule == [*range(8), 99]
+
+
 def test_columns_that_only_share_a_name_stay_apart():
     scans = TRIAL["scans"].with_columns(age=pl.col("pid") % 50)
     found = checked({"scans": scans})

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cohortsmith.errors import Notice, RefusalError
 from cohortsmith.model.field import CohortField, Numbers
 from cohortsmith.model.study.fields import ordered_levels
+from cohortsmith.rules.columns import FEWEST_SHARING
 from cohortsmith.spec.base import Level
 from cohortsmith.tables.columns import Column, sorted_levels
 
@@ -96,10 +97,9 @@ def choose_schedule(
                 f"{field.name!r} holds labels, so there is no scale for `visits`. Leave it out."
             )
         schedule = np.array(declared)
-    elif field.levels or _is_regular(distinct, times, subjects):
+    elif field.levels or _is_regular(distinct, times, subjects) or _are_codes(times, schedule := _even_schedule(times, subjects, most, timed)):
         schedule = distinct
     else:
-        schedule = _even_schedule(times, subjects, most, timed)
         detail = (
             f"The times in {field.name!r} are irregular, and were mapped to {len(schedule)} visits "
             f"from {schedule[0]:g} to {schedule[-1]:g}. Give your own schedule in `visits`."
@@ -116,6 +116,12 @@ def choose_schedule(
 def _is_regular(distinct: Numbers, times: Numbers, subjects: NDArray[np.intp]) -> bool:
     last = np.searchsorted(distinct, times[np.diff(subjects, append=-1) != 0])
     return len(distinct) <= _ALWAYS_A_SCHEDULE or len(times) >= _LEAST_KEPT * (last + 1).sum()
+
+
+def _are_codes(times: Numbers, even: Numbers) -> bool:
+    """Whether subjects share a few visit numbers, some far off, as 99 is for an early end."""
+    counts = np.unique(times, return_counts=True)[1]
+    return 2 * len(counts) < len(even) and bool(np.median(counts) >= FEWEST_SHARING)
 
 
 def _even_schedule(times: Numbers, subjects: NDArray[np.intp], most: int, timed: bool) -> Numbers:

@@ -50,7 +50,9 @@ class Copies:
                     count = len(np.unique(table.panel.keys[differing]))
                     unusual = _unusual(table.keep(compared), column) if compared.any() else 0
                     is_copy = count <= max(min(_FEW_SLIPS, unusual / 4), _MOST_SLIPS * unusual)
-                    is_plain = column in self._levels[table.name].of_subject
+                    # A constant of each table, such as its own name, is meant to differ.
+                    is_own = not unusual and self.values[source].n_unique() == 1
+                    is_plain = column in self._levels[table.name].of_subject and not is_own
                     if count and (is_copy or (is_plain and source.table == main)):
                         warnings.append(_disagreement(table, column, source, differing, is_copy))
                     if is_copy and compared.any():
