@@ -1,9 +1,11 @@
 """A ridge regression for each member, from which networks start."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.numerics.screening import screen
@@ -50,15 +52,17 @@ def ridge_regression(
     def mean_over(values: Tensor, rows: Tensor) -> Tensor:
         return (values * rows).sum(1) / rows.sum(1).clamp(min=1)
 
-    def errors(gram: Tensor) -> Tensor:
-        fit: Tensor = torch.linalg.solve(gram, moments)
+    def errors(fit: Tensor) -> Tensor:
         return (fit @ design.T - target).square()
 
-    counts = _SPARED if steps.any() else (0,)
-    choices = (penalised(ridge, spared) for ridge in _RIDGES for spared in counts)
-    gram = min(choices, key=lambda gram: float(mean_over(errors(gram), held_out).mean()))
+    scores = {
+        (ridge, spared): float(mean_over(errors(fit), held_out).mean())
+        for ridge in _RIDGES
+        for spared, fit in _sparing(penalised(ridge, 0), moments, steps, ridge - _RIDGES[0])
+    }
+    gram = penalised(*min(scores, key=scores.__getitem__))
     best = torch.linalg.solve(gram, moments)
-    noise = mean_over(errors(gram), ~held_out).clamp(min=1e-6)
+    noise = mean_over(errors(best), ~held_out).clamp(min=1e-6)
     for _ in range(_EM_STEPS if stretches else 0):
         assert stretches is not None
         means, variances = normal.truncated_moments(
@@ -67,3 +71,24 @@ def ridge_regression(
         best = torch.linalg.solve(gram, (means * ~held_out) @ design)
         noise = mean_over((means - best @ design.T).square() + variances, ~held_out).clamp(min=0.01)
     return LinearFit(best[:, 0].float(), best[:, 1:].float(), noise.float(), steps)
+
+
+def _sparing(
+    gram: Tensor, moments: Tensor, steps: Tensor, relief: float
+) -> Iterator[tuple[int, Tensor]]:
+    """Each count of the best inputs, with the fit in which their penalty is less by `relief`.
+
+    One factor serves all counts, by the Woodbury identity.
+    """
+    factor = torch.linalg.cholesky_ex(gram).L
+    fit = torch.cholesky_solve(moments[..., None], factor)
+    yield 0, fit[..., 0]
+    if not steps.any():
+        return
+    ranks, columns = (each[:, : _SPARED[-1]] for each in steps.sort(1))
+    picks = one_hot(columns + gram.shape[1] - steps.shape[1], gram.shape[1]).double()
+    solved = torch.cholesky_solve(picks.mT, factor)
+    for spared in _SPARED[1:]:
+        own = relief * picks * (ranks < spared)[..., None]
+        inner = torch.eye(ranks.shape[1]) - own @ solved
+        yield spared, (fit + solved @ torch.linalg.solve(inner, own @ fit))[..., 0]

@@ -97,7 +97,11 @@ def choose_schedule(
                 f"{field.name!r} holds labels, so there is no scale for `visits`. Leave it out."
             )
         schedule = np.array(declared)
-    elif field.levels or _is_regular(distinct, times, subjects) or _are_codes(times, schedule := _even_schedule(times, subjects, most, timed)):
+    elif (
+        field.levels
+        or _is_regular(distinct, times, subjects)
+        or _are_codes(times, schedule := _even_schedule(times, subjects, most, timed))
+    ):
         schedule = distinct
     else:
         detail = (
