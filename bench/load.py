@@ -1,11 +1,13 @@
 """Fifty clients with mixed requests, against one server on loopback, while a fit runs."""
 
 import random
+import re
 import statistics
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -31,10 +33,16 @@ _MIX = {
 
 
 def _megabytes(service: Service) -> float:
-    """The proportional set size of the API's processes, which counts a shared page once."""
+    """Of all the API's processes: their data, with shared pages once, and one copy of libraries."""
     parent = psutil.Process(service.pid)
     forks = [child for child in parent.children() if child.cmdline() == parent.cmdline()]
-    return sum(int(each.memory_full_info().pss) for each in (parent, *forks)) / 1e6
+    data = libraries = 0
+    for process in (parent, *forks):
+        text = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
+        sizes = {name: int(kb) for name, kb in re.findall(r"(\w+): +(\d+) kB", text)}
+        data += sizes["Pss_Anon"]
+        libraries = max(libraries, sizes["Rss"] - sizes["Anonymous"])
+    return 1024 * (data + libraries) / 1e6
 
 
 @dataclass

@@ -24,7 +24,10 @@ def pooled_url(postgres):
 
 
 def test_it_migrates_fits_and_samples(tmp_path, pooled_url):
-    with Server(tmp_path, database_url=pooled_url) as server, ThreadPoolExecutor(8) as pool:
+    with (
+        Server(tmp_path, database_url=pooled_url, api_processes=2) as server,
+        ThreadPoolExecutor(8) as pool,
+    ):
         jobs = [start_brief_fit(server.api, "m") for _ in range(6)]
         refs = [server.api.finish(job) for job in jobs]
         assert {server.api.job(job)["attempt"] for job in jobs} == {1}

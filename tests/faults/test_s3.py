@@ -51,7 +51,7 @@ def stored(kind):
 
 
 def test_a_dataset_and_a_model_live_and_die_in_s3(tmp_path, moto):
-    with Server(tmp_path, storage_url="s3://trials/synthetic") as server:
+    with Server(tmp_path, storage_url="s3://trials/synthetic", api_processes=2) as server:
         api = server.api
         dataset = api.upload(studies.tiny())
         job = start_brief_fit(api, "m", dataset)

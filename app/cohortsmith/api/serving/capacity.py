@@ -11,7 +11,7 @@ import psutil
 
 # Each also computes in several threads. More would use up PostgreSQL's default connections.
 _MOST_PROCESSES = 8
-_BYTES_EACH = 2**31  # a process's peak under load, with its cache of models
+_BYTES_EACH = 2**31  # room for a process's peak under load, and its cache of models
 
 
 def default_processes(root: Path = Path("/")) -> int:

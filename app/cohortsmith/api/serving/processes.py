@@ -1,7 +1,7 @@
 """Several API processes on one socket.
 
 They are forked once the libraries are loaded, and so share that memory. Threads do not survive a
-fork, so the parent must never compute or reach storage: Polars and the store start theirs then.
+fork, so the parent must never compute or reach storage: that starts Polars's or the store's.
 """
 
 import gc
