@@ -123,7 +123,7 @@ def test_the_client_installs_alone_and_does_its_job_without_torch(tmp_path, embe
 
     program = f"""
 import importlib, importlib.util, pkgutil, polars, cohortsmith
-assert not any(map(importlib.util.find_spec, ["torch", "numpy", "fastapi", "cohortsmith.api"]))
+assert not any(map(importlib.util.find_spec, ["torch", "scipy", "fastapi", "cohortsmith.api"]))
 for module in pkgutil.walk_packages(cohortsmith.__path__, "cohortsmith."):
     module.name.endswith("__main__") or importlib.import_module(module.name)
 client = cohortsmith.Client()
