@@ -162,7 +162,7 @@ class _Descent:
 
 def rows_of(table: Tensor, rows: Tensor) -> Tensor:
     """`table[rows]`, several times as fast."""
-    return table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
 
 def listed_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
