@@ -115,7 +115,7 @@ def _risk(
     event, visit = study["event"], study.get("visit") or ""
     clock, by = pl.col(event.get("time") or visit), effect.time
     if isinstance(by, str):
-        labels = study.get("levels", {}).get(visit) or rows[visit].cat.get_categories().to_list()
+        labels = study["levels"][visit]
         clock, by = (
             clock.cast(pl.String).replace_strict(labels, range(len(labels))),
             labels.index(by),
