@@ -32,5 +32,5 @@ def test_particular_people(page, embedded, api):
     own.get_by_label("Baseline covariates").set_input_files(file)
     with page.expect_download() as download:
         own.get_by_role("button", name="Predict").click()
-    assert download.value.path().read_bytes() == ask(api, ref, mine).content
+    assert download.value.path().read_bytes() == ask(api, ref, mine.encode()).content
     shows(own, subjects=api.upload(mine)["id"])

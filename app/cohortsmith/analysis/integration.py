@@ -15,7 +15,7 @@ from torch import Tensor
 from cohortsmith.analysis.among import NOBODY, Among, by_weight
 from cohortsmith.analysis.private import knows_its_error, why_no_interval, why_none_here
 from cohortsmith.analysis.risk import Risk
-from cohortsmith.analysis.shift import overlapping, squared_distance
+from cohortsmith.analysis.shift import added_variance, overlapping, squared_distance
 from cohortsmith.analysis.statistics import PotentialOutcome
 from cohortsmith.errors import InvalidError
 from cohortsmith.frengression.data.variable import features
@@ -193,7 +193,8 @@ class Integrator:
         errors = among(self.some_subjects(SUBJECTS))
         if not self.shift:
             return errors
-        return errors.beside(among(_spread_over(self._informing, SUBJECTS)), self.shift**0.5)
+        informing = among(_spread_over(self._informing, SUBJECTS))
+        return errors.beside(informing, added_variance(self.shift) ** 0.5)
 
     def _integrate(self, regime: Regime) -> Results:
         simulator, outside, tallies = self.model.simulator, self.eligibility.is_outside, []

@@ -3,7 +3,8 @@
 The fit's equations settle one effect, and its slopes in the modifiers. The networks let it vary
 with other covariates too, which adds variance that the equations do not count. Were those slopes
 fitted freely, a group at the squared Mahalanobis distance d² from the subjects who could have had
-either arm would add d² times the variance of the effect among them. So that is added.
+either arm would add d² times the variance of the effect among them. Squares and products would add
+d⁴ / 2 times more, for normal covariates. So both are added.
 """
 
 import torch
@@ -20,6 +21,10 @@ from cohortsmith.frengression.simulation.simulator import ModelSimulator
 
 _MOST_ROWS = 1024 * MEMBERS  # adds under 0.01 to d² for each hundred covariates
 _RIDGE = 1e-4  # it only settles features that repeat one another
+
+
+def added_variance(squared: float) -> float:
+    return squared + squared**2 / 2
 
 
 def overlapping(model: Frengression, baseline: Tensor) -> Tensor:
