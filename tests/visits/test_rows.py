@@ -151,12 +151,16 @@ def test_potential_outcomes_agree_while_the_treatments_do(followed):
     always = subjects.x.cummin() == 1
     assert (rows.y == rows.y_on)[always].all()
     assert (rows.y != rows.y_on)[~always].mean() > 0.99
-    weights = (always / subjects.propensity.cumprod())[rows.visit == 1]
     (margin,) = followed.margins("feedback", do={"x": 1}, times=[1])
+    assert_mean(rows.y_on_mean[rows.visit == 1], margin)
+
+    # Weights reach the hundreds, so 20,000 subjects would leave an error of about 0.1.
+    rows = followed.rows("feedback", n=300_000, extras=["propensity"])
+    subjects = rows.groupby("id")
+    weights = ((subjects.x.cummin() == 1) / subjects.propensity.cumprod())[rows.visit == 1]
     assert np.average(rows.y[rows.visit == 1], weights=weights) == pytest.approx(
         margin["mean"], abs=0.2
     )
-    assert_mean(rows.y_on_mean[rows.visit == 1], margin)
 
 
 @pytest.mark.slow

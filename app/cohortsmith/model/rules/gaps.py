@@ -16,6 +16,8 @@ from cohortsmith.rules.finding.evidence import MOST_BROKEN
 from cohortsmith.rules.plan import is_whole
 
 _NARROW = 0.5  # of the column's own spread
+# Of gaps that are about as narrow, one that is itself a column wins, so that it keeps its shape.
+_FAVOUR = 0.8
 _FEWEST = 10
 _TAIL = 0.05
 
@@ -35,6 +37,7 @@ def choose_anchors(
     ordered = {frozenset(rule.columns) for rule in rules if rule.kind == "order"}
     targets = {rule.target for rule in rules if rule.kind != "exclusion"}
     computed = {rule.target for rule in rules if is_whole(rule)}
+    formulas = [rule.columns for rule in rules if rule.kind == "formula"]
     anchors = []
     for index, field in enumerate(fields[: len(drawn)]):
         held = ~np.isnan(values[:, index])
@@ -53,6 +56,8 @@ def choose_anchors(
             if _are_comparable(field, fields[k], ordered)
         }
         narrow = [k for k in spreads if spreads[k] < _NARROW * _spread(own, within)]
+        tied = {name for each in formulas if field.name in each for name in each}
+        spreads |= {k: _FAVOUR * spreads[k] for k in narrow if fields[k].name in tied}
         if narrow:
             anchors.append((index, min(narrow, key=spreads.__getitem__), _grid(field, layout)))
     return tuple(anchors)
