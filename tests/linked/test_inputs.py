@@ -76,6 +76,15 @@ def test_visit_numbers_with_a_far_code_are_kept_as_they_are():
     assert found.layout.tables[2].schedule == [*range(8), 99]
 
 
+def test_a_shift_that_nobody_had_is_still_written():
+    real = trial()
+    assert "L to H" not in real["labs"]["shift"]
+    study = STUDY | {"tables": {name: TABLES[name] for name in ("scans", "labs")}}
+    shift = prepared(real, study).layout.tables[2].stacking.computed["shift"]
+    flags = {"base_flag": pl.Series(["L", "H"]), "flag": pl.Series(["H", "L"])}
+    assert shift.values(flags, None, None).to_list() == ["L to H", "H to L"]
+
+
 def test_columns_that_only_share_a_name_stay_apart():
     scans = TRIAL["scans"].with_columns(age=pl.col("pid") % 50)
     found = checked({"scans": scans})

@@ -15,6 +15,7 @@ from cohortsmith.rules.keeping import Values
 from cohortsmith.spec.base import Level
 from cohortsmith.spec.expression import Node
 
+BETWEEN_KEYS = "\x1f"
 _TIDY = 10  # decimals, at which 0.3 - 0.1 is 0.2
 
 
@@ -61,7 +62,7 @@ class Computed(BaseModel):
         if self.kind == "range":
             parts = [(first - each).cast(pl.Float64).sign() + 0.0 for each in rest]
         texts = (as_text(each).fill_null("") for each in parts)
-        return pl.select(pl.concat_str(texts, separator="\x1f")).to_series()
+        return pl.select(pl.concat_str(texts, separator=BETWEEN_KEYS)).to_series()
 
 
 def _numbers(series: pl.Series) -> Numbers:

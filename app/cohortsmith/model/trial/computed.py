@@ -4,7 +4,7 @@ All parameters' rows are evidence together, so a change from baseline is found f
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,7 @@ import torch
 
 from cohortsmith.frengression.data.grid import find_grid
 from cohortsmith.model.linked.known import as_text
-from cohortsmith.model.linked.stacking import Computed
+from cohortsmith.model.linked.stacking import BETWEEN_KEYS, Computed
 from cohortsmith.model.trial.levels import differs_within, usual_within
 from cohortsmith.model.trial.reading import RealTable
 from cohortsmith.rules.columns import FEWEST_SHARING, Flags, Numbers, RuleColumn
@@ -184,7 +184,22 @@ def _with_entries(stacked: StackedColumns, computed: Computed) -> Computed:
         return computed
     first = keys.is_first_distinct()
     entries = dict(zip(keys.filter(first), usual.filter(first), strict=True))
+    if computed.kind == "lookup" and len(computed.inputs) == 2:
+        entries = _joined_labels(entries) | entries
     return computed.model_copy(update={"entries": dict(sorted(entries.items()))})
+
+
+def _joined_labels(entries: Mapping[str, object]) -> dict[str, str]:
+    """Where each value joins its two keys, as a shift does, the same for pairs that nobody had."""
+    pairs = [(*key.split(BETWEEN_KEYS), str(value)) for key, value in entries.items()]
+    pairs = [each for each in pairs if len(each) == 3 and all(each)]
+    for order in (1, -1) if pairs else ():
+        start, end = pairs[0][:2][::order]
+        word = pairs[0][2].removeprefix(start).removesuffix(end)
+        if all(word.join(keys[::order]) == value for *keys, value in pairs):
+            every = product(*({each[k] for each in pairs} for k in (0, 1)))
+            return {BETWEEN_KEYS.join(keys): word.join(keys[::order]) for keys in every}
+    return {}
 
 
 def summary_of(computed: Computed, table: RealTable, exceptions: int) -> RuleSummary:
