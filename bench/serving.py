@@ -13,10 +13,12 @@ import httpx
 import polars as pl
 
 from bench import local
+from bench.acic import Set
 from bench.baselines.release import FIRST_RELEASE, source_of
 from bench.service import Service, print_table, serving
+from bench.timing import timed
 
-RUNS, QUICK_RUNS = 3, 0
+RUNS, QUICK_RUNS, NEEDS_BASELINES = 3, 0, True
 _SECONDS = 8
 _CLIENTS = (1, 8, 50)
 _SEEDS = count()
@@ -79,13 +81,33 @@ def _figures(service: Service) -> dict[str, float]:
     return found | {"of those, refused (%)": 100 * refused, "99% served in (ms)": 1000 * slowest}
 
 
+def _wide_fit(service: Service, number: int) -> dict[str, float]:
+    """Of one of ACIC 2016's sets. The error is in standard deviations of the outcome."""
+    data = Set.load(number)
+    study = {"treatments": ["z"], "outcomes": ["y"], "covariates": data.rows.columns[1:-1]}
+    spent = timed(partial(service.fit, data.rows.write_csv().encode(), study), service.pid)
+    (effect,) = service.ask("GET", "/models/bench/effects")["effects"]
+    error = abs(effect["estimate"] - data.effects.mean()) / data.rows["y"].to_numpy().std()
+    return {
+        "a fit of ACIC 2016 (processor s)": spent.processor,
+        "its effect's error (thousandths of an SD)": 1000 * error,
+    }
+
+
 def _row(name: str, turns: list[list[dict[str, float]]]) -> list[object]:
     then, now = (statistics.median(each[name] for each in own) for own in zip(*turns, strict=True))
-    ratio = (now / then if "a second" in name else then / now) if now and then else None
+    ratio = (
+        (now / then if "a second" in name else then / now)
+        if now and then and "error" not in name
+        else None
+    )
     return [name, f"{then:,.1f}", f"{now:,.1f}", f"{ratio:.1f}" if ratio else ""]
 
 
 def run(runs: int) -> None:
     with serving(source=source_of(FIRST_RELEASE)) as first, serving() as this:
-        turns = [[_figures(service) for service in (first, this)] for _ in range(runs)]
+        turns = [
+            [_figures(each) | _wide_fit(each, 1 + turn) for each in (first, this)]
+            for turn in range(runs)
+        ]
     print_table(["work", "0.1.0", "now", "times as fast"], (_row(n, turns) for n in turns[0][0]))
