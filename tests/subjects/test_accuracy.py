@@ -49,7 +49,7 @@ def transported(api):
     return np.array(covered), np.array(errors)
 
 
-@pytest.mark.xfail(strict=True, reason="five cover: the intervals allow for no bias")
+@pytest.mark.xfail(strict=True, reason="five cover, with misses on both sides")
 def test_transported_intervals_cover(transported):
     """Of eight honest 95% intervals, three miss once in 170 times."""
     assert transported[0][:, 0].sum() >= 6
