@@ -18,8 +18,8 @@ from bench.baselines.release import FIRST_RELEASE, source_of
 from bench.service import Service, print_table, serving
 from bench.timing import timed
 
-RUNS, QUICK_RUNS, NEEDS_BASELINES = 3, 0, True
-_SECONDS = 8
+RUNS, QUICK_RUNS, NEEDS_BASELINES = 2, 0, True
+_SECONDS = 6
 _CLIENTS = (1, 8, 50)
 _SEEDS = count()
 
@@ -56,7 +56,7 @@ def _milliseconds(service: Service, path: str, **fields: object) -> float:
 def _studies() -> Iterator[tuple[str, pl.DataFrame, dict[str, object]]]:
     scenario = local.scenario("weak-overlap")
     rows = local.sample(scenario, 0, n=5000)
-    study = scenario.study().model_dump(mode="json", exclude_unset=True)
+    study = scenario.study().model_dump(include={"treatments", "outcomes", "covariates"})
     yield "the example", rows, study
     draws = {
         f"y{seed}": local.sample(scenario, seed, n=5000)["y"] + rows["y"] for seed in (1, 2, 3, 4)
