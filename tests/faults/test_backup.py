@@ -11,12 +11,13 @@ import pytest
 from tests.support import studies
 from tests.support.in_process import InProcess
 from tests.support.operating import start_brief_fit
-from tests.support.server import COMMAND, ROOT, Server, body, cohortsmith, environment
+from tests.support.pages import blocks
+from tests.support.server import COMMAND, Server, body, cohortsmith, environment
 from tests.support.services import new_database
 
 pytestmark = pytest.mark.slow
 
-SCRIPTS = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "operations.md").read_text(), re.DOTALL)
+SCRIPTS = blocks("docs/operations.md", "sh")
 LASTING = ("/v1/datasets", "/v1/models/saved", "/v1/models/saved/samples?seed=1")
 
 

@@ -23,7 +23,8 @@ from cohortsmith.spec.queries import PredictionsRequest
 from cohortsmith.spec.study import Study
 from tests.subjects.support import ARMS, codes
 from tests.support import studies
-from tests.support.server import ROOT, Server, body, environment
+from tests.support.pages import blocks
+from tests.support.server import Server, body, environment
 
 pytestmark = pytest.mark.slow
 STUDY = {
@@ -91,7 +92,7 @@ def test_rescaling_brings_individual_effects_nearer_the_truth(monkeypatch, slope
 
 
 def test_the_external_control_example_finds_what_randomisation_does(embedded):
-    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/predictions.md").read_text(), re.S)
+    (script,) = blocks("docs/predictions.md", "python")
     run = subprocess.run(
         [sys.executable, "-c", script],
         env=environment(url=embedded.url),
