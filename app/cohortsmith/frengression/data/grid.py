@@ -1,9 +1,13 @@
 """The precision at which a column was recorded."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
+
+Values = TypeVar("Values", Tensor, NDArray[np.float64])
 
 _MOST_DECIMALS = 10  # with more, a column was not rounded
 _FEWEST_FOR_STRIDE = 8  # fewer values share a divisor by chance
@@ -21,16 +25,15 @@ class Grid:
     def step(self) -> float:
         return self.stride / 10.0**self.decimals
 
-    def snap(self, values: Tensor) -> Tensor:
+    def snap(self, values: Values) -> Values:
         if not self.stride:
             return values
         unit = 10.0**self.decimals
         units = values * unit
         if (self.stride, self.origin) == (1, 0):
             # Adding 0 turns a negative zero into a plain one.
-            return units.round_().add_(0.0).div_(unit)
-        steps = units.sub_(self.origin).div_(self.stride).round_()
-        return steps.mul_(self.stride).add_(self.origin).div_(unit)
+            return (units.round() + 0.0) / unit
+        return (((units - self.origin) / self.stride).round() * self.stride + self.origin) / unit
 
 
 UNROUNDED = Grid(0, 0, 0)

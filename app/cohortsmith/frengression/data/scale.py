@@ -30,7 +30,9 @@ class Scale:
     grid: Grid
 
     def decode(self, latent: Tensor) -> Tensor:
-        return self.grid.snap(self._polyline(latent.double()).clamp_(*self.limits.tolist()))
+        with np.errstate(invalid="ignore"):  # NaN stays NaN
+            values = self._polyline(latent.numpy().astype(np.float64))
+            return torch.from_numpy(self.grid.snap(values.clip(*self.limits.tolist(), values)))
 
     @cached_property
     def _polyline(self) -> Polyline:

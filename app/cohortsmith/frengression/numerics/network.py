@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from cohortsmith.frengression.numerics.evaluation import Evaluation
+
 
 @dataclass(frozen=True)
 class Network:
     """Perceptrons with a linear skip path. Row u of `weights` is the whole of unit u.
 
-    `sizes` runs from inputs through hidden layers to outputs.
+    `sizes` runs from inputs through hidden layers to outputs. A `sparse` network skips the inputs
+    and the hidden layers that have no weight. That rounds differently, so those that were stored
+    without it go on without it.
     """
 
     sizes: tuple[int, ...]
     weights: Tensor
+    sparse: bool = False
 
     @cached_property
     def parts(self) -> list[Tensor]:
@@ -31,18 +36,15 @@ class Network:
 
         Each group of consecutive units reads the same inputs. Trailing inputs may be left off.
         """
+        units, (groups, rows, width) = self.weights.shape[0], inputs.shape
+        if groups == units and not (self.weights.requires_grad or inputs.requires_grad):
+            return self._evaluation(width)(inputs)
         skip, first, *rest = self.parts
-        width = inputs.shape[-1]
         if width < self.sizes[0]:
             skip, first = skip[:, :width], first[:, :width]
-        units, rows = len(self.weights), inputs.shape[1]
-        if len(inputs) == units and not (self.weights.requires_grad or inputs.requires_grad):
-            return _evaluate(inputs, skip, [first, *rest])
         # One product for a whole group, and for both paths, reads the inputs once.
         both = torch.cat([first, skip], 2).mT
-        entered = torch.bmm(
-            both.reshape(len(inputs), both.shape[1] * units // len(inputs), width), inputs.mT
-        )
+        entered = torch.bmm(both.reshape(groups, both.shape[1] * units // groups, width), inputs.mT)
         direct: Tensor
         hidden: Tensor
         hidden, direct = entered.view(units, both.shape[1], rows).split(
@@ -53,17 +55,16 @@ class Network:
             hidden = torch.baddbmm(bias.mT, matrix.mT, silu(hidden))
         return hidden + direct
 
-    def of_few_inputs(self, inputs: Tensor) -> Tensor:
-        """As a call, for one unit that reads most inputs only through its first output's slopes."""
-        skip, first = (part[:, : inputs.shape[-1]] for part in self.parts[:2])
-        read = (first[0].any(1) | skip[0, :, 1:].any(1)).nonzero()[:, 0]
-        if 2 * len(read) >= inputs.shape[-1] or not len(read):
-            return self(inputs)
-        own = inputs[0].T.index_select(0, read).T[None]
-        outputs = _evaluate(own, skip[:, read], [first[:, read], *self.parts[2:]])
-        if (slopes := skip[0, :, 0].index_fill(0, read, 0.0)).any():
-            outputs[0, 0].addmv_(inputs[0], slopes)
-        return outputs
+    def _evaluation(self, width: int) -> Evaluation:
+        # A fit changes weights in place. Only a finished model runs in inference mode.
+        kept = self._evaluations if torch.is_inference_mode_enabled() else {}
+        if width not in kept:
+            kept[width] = Evaluation.of(self.parts, width, sparse=self.sparse)
+        return kept[width]
+
+    @cached_property
+    def _evaluations(self) -> dict[int, Evaluation]:
+        return {}
 
     def with_weights(self, weights: Tensor) -> "Network":
         return replace(self, weights=weights)
@@ -81,22 +82,6 @@ class Network:
         return (self.parts[1].square().sum(2) + 1e-6).sqrt()
 
 
-def _evaluate(inputs: Tensor, skip: Tensor, layers: list[Tensor]) -> Tensor:
-    """Without gradients. Passes over memory are the cost, so biases ride in the products."""
-    units, rows, width = inputs.shape
-    first, first_bias, *middle, last, last_bias = layers
-    # With nothing to read, every row has the same answer.
-    entering = inputs.new_empty(units, 1 + width, rows if width else min(rows, 1))
-    entering[:, 0] = 1
-    if width:
-        entering[:, 1:] = inputs.mT
-    hidden = silu(torch.bmm(torch.cat([first_bias, first], 1).mT, entering), inplace=True)
-    for matrix, bias in zip(middle[::2], middle[1::2], strict=True):
-        hidden = silu(torch.baddbmm(bias.mT, matrix.mT, hidden), inplace=True)
-    outputs = torch.bmm(last.mT, hidden).baddbmm_(torch.cat([last_bias, skip], 1).mT, entering)
-    return outputs.expand(-1, -1, rows)
-
-
 def _shapes(sizes: tuple[int, ...]) -> list[tuple[int, int]]:
     layers = [shape for a, b in pairwise(sizes) for shape in ((a, b), (1, b))]
     return [(sizes[0], sizes[-1]), *layers]
@@ -110,7 +95,7 @@ def new_network(
     `seen` [units, inputs] is 1 for the inputs that each unit reads.
     """
     count = sum(rows * columns for rows, columns in _shapes(sizes))
-    network = Network(sizes, torch.zeros(units, count))
+    network = Network(sizes, torch.zeros(units, count), sparse=True)
     for matrix, bias in zip(network.parts[1:-2:2], network.parts[2:-2:2], strict=True):
         reads = torch.ones(matrix.shape[:2])
         if seen is not None and matrix is network.parts[1]:

@@ -5,6 +5,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+Points = NDArray[np.float64]
+
 _CELLS_A_KNOT = 8  # so that most cells hold no knot
 _MOST_STEPS = 8  # past this, a binary search is quicker
 
@@ -25,24 +27,25 @@ class Polyline:
         self._low, high = (float(inner[0]), float(inner[-1])) if len(inner) else (0.0, 0.0)
         self._last_cell = _CELLS_A_KNOT * len(inner)
         self._density = self._last_cell / ((high - self._low) or 1.0)
-        held = np.bincount(self._cells(inner), minlength=self._last_cell + 1)
+        held = np.bincount(self._cells(inner.numpy()), minlength=self._last_cell + 1)
         self._first, self._steps = held.cumsum() - held, int(held.max())
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Points) -> Points:
         segments = self._segments(points)
-        starts, slopes, heights = (
-            torch.as_tensor(part.take(segments, mode="clip"))
-            for part in (self._starts, self._slopes, self._heights)
-        )
-        return (points - starts).mul_(slopes).add_(heights)
+        found = points - self._starts.take(segments, mode="clip")
+        found *= self._slopes.take(segments, mode="clip")
+        found += self._heights.take(segments, mode="clip")
+        return found
 
-    def _cells(self, points: Tensor) -> NDArray[np.int64]:
-        return (points - self._low).mul_(self._density).clamp_(0, self._last_cell).long().numpy()
+    def _cells(self, points: Points) -> NDArray[np.int64]:
+        cells = points - self._low
+        cells *= self._density
+        return cells.clip(0, self._last_cell, cells).astype(np.int64)
 
-    def _segments(self, points: Tensor) -> NDArray[np.int64]:
+    def _segments(self, points: Points) -> NDArray[np.int64]:
         if self._steps > _MOST_STEPS:
-            return np.searchsorted(self._ends[:-1], points.numpy(), "right")
+            return np.searchsorted(self._ends[:-1], points, "right")
         segments: NDArray[np.int64] = self._first.take(self._cells(points), mode="clip")
         for _ in range(self._steps):
-            segments += points.numpy() >= self._ends.take(segments, mode="clip")
+            segments += points >= self._ends.take(segments, mode="clip")
         return segments

@@ -30,9 +30,6 @@ class Chain:
 
     Each of `gaps` is a variable that is drawn as its gap from an earlier one, or from an origin
     if that position is past the last, with the precision of the sum. Only the baseline has `rules`.
-
-    With `few_parents`, a link skips the inputs that it ignores. That rounds differently, so chains
-    that were stored without it go on without it.
     """
 
     variables: tuple[Variable, ...]
@@ -44,7 +41,6 @@ class Chain:
     strength: float = 1.0
     slopes: Tensor | None = None
     gaps: Anchors = ()
-    few_parents: bool = False
     rules: Rules | None = field(default=None, metadata={"stored": False})
 
     @staticmethod
@@ -94,7 +90,7 @@ class Chain:
     def predict(self, link: Link, inputs: Tensor, visit: int = 0) -> Tensor:
         """[members, outputs, rows] from inputs [members or 1, rows, width]."""
         network, inputs = self._link_networks[link], inputs[..., : link.start]
-        outputs = network.of_few_inputs(inputs) if self.few_parents else network(inputs)
+        outputs = network(inputs)
         if self.strength != 1:
             blind = inputs.clone()
             blind[..., self.unpenalised : self.context] = 0

@@ -68,10 +68,7 @@ def fit_chain(
         # Stopping early weakens plain correlations too. Slopes are safe to fit to the end.
         slopes = network.trainable(seen, linear_only=True)
         weights = fine_tune(weights, slopes, objective, own, _RATE / 3, session.stage(0.7, 1))
-    few_parents = members == 1 and 2 * narrowed.columns.shape[1] < sizes[0]
-    return replace(
-        chain, network=narrowed.widen(network.with_weights(weights)), few_parents=few_parents
-    )
+    return replace(chain, network=narrowed.widen(network.with_weights(weights)))
 
 
 def _seen_inputs(chain: Chain, values: Tensor, inputs: Tensor, held_out: Tensor) -> Tensor:
