@@ -73,11 +73,11 @@ VisibleVersions = Annotated[Versions, Depends(_versions)]
 Ref = Annotated[str, Path(description="`name`, `name@3` or `name@alias`.", examples=["example"])]
 
 
-def _loaded(ref: Ref, request: Request, versions: VisibleVersions) -> Loaded:
+def load_version(ref: Ref, request: Request, versions: VisibleVersions) -> Loaded:
     return Loaded(versions.get(ref), request.app.state.load_model)
 
 
-LoadedModel = Annotated[Loaded, Depends(_loaded)]
+LoadedModel = Annotated[Loaded, Depends(load_version)]
 IdempotencyKey = Annotated[
     str | None, Header(alias="Idempotency-Key", min_length=1, max_length=255)
 ]

@@ -48,13 +48,21 @@ _ACCEPTED: dict[str, TableFormat | None] = {
 class _FileResponse(StreamingResponse):
     """The first chunk is made before the headers, so that its failure is a proper error.
 
-    A later failure aborts the connection, which no client mistakes for a whole table.
+    A later failure aborts the connection, which no client mistakes for a whole table. A `short`
+    file is one chunk, so that sending it takes no further turn of a thread.
     """
 
     def __init__(
-        self, output: Output, name: str, media: str, headers: Mapping[str, str], *, inline: bool
+        self,
+        output: Output,
+        name: str,
+        media: str,
+        headers: Mapping[str, str],
+        *,
+        inline: bool,
+        short: bool = False,
     ) -> None:
-        self._chunks = output.chunks
+        self._chunks, self._short = output.chunks, short
         headers = {
             **headers,
             "Content-Disposition": f'{"inline" if inline else "attachment"}; filename="{name}"',
@@ -63,19 +71,26 @@ class _FileResponse(StreamingResponse):
         }
         if codes := [*filter(None, [headers.get("X-Warnings")]), *sorted(output.warnings)]:
             headers["X-Warnings"] = ", ".join(codes)
-        if output.size is not None:
-            headers["Content-Length"] = str(output.size)
-        super().__init__(self._in_turns(next(self._chunks)), 200, headers, media)
+        first = b"".join(self._chunks) if short else next(self._chunks)
+        if (size := len(first) if short else output.size) is not None:
+            headers["Content-Length"] = str(size)
+        super().__init__(self._in_turns(first), 200, headers, media)
 
     async def _in_turns(self, chunk: bytes | None) -> AsyncIterator[bytes]:
         while chunk is not None:
             yield chunk
+            if self._short:
+                return
             chunk = await anyio.to_thread.run_sync(next, self._chunks, None, limiter=self._turns)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._turns = scope["app"].state.turns
         try:
-            await super().__call__(scope, receive, send)
+            await (
+                self.stream_response(send)
+                if self._short
+                else super().__call__(scope, receive, send)
+            )
         finally:
             # Starlette leaves it open when the client goes away. At shutdown it may be running.
             with suppress(ValueError):
@@ -90,12 +105,16 @@ class TableResponse(_FileResponse):
         format: TableFormat,
         contents: Contents,
         headers: Mapping[str, str],
+        *,
+        short: bool = False,
     ) -> None:
         with _refusing(request, "format_cannot_hold", "format"):
             output = write_table(batches, format, contents)
         writer = WRITERS[format]
         name = f"{contents.title.name}.{writer.suffix}"
-        super().__init__(output, name, writer.media_type, headers, inline=writer.is_text)
+        super().__init__(
+            output, name, writer.media_type, headers, inline=writer.is_text, short=short
+        )
 
 
 @contextmanager
@@ -164,7 +183,10 @@ def stream_cohort(
             return Response(status_code=304, headers=headers)
     if fields.table != ALL_TABLES:
         ((name, cohort),) = cohorts.items()
-        return TableResponse(request, cohort.batches(), format, contents[name], headers)
+        short = isinstance(cohort, Cohort) and cohort.is_one_block
+        return TableResponse(
+            request, cohort.batches(), format, contents[name], headers, short=short
+        )
     with _refusing(request, "format_cannot_hold", "format"):
         output = _zipped(cohorts, contents, format, title)
     return _FileResponse(output, f"{title.name}.zip", zipping.MEDIA_TYPE, headers, inline=False)

@@ -1,15 +1,18 @@
 """The record of who did what. It holds names, ids and counts, and no values of the data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import datetime
 
 from pydantic import BaseModel, ConfigDict, Field
-from sqlalchemy import select, update
+from sqlalchemy import bindparam, insert, select, update
 
 from cohortsmith.registry.callers import Caller
 from cohortsmith.registry.creation import Page, numeric_cursor, page_of
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import AuditRow, Document
+
+_BEGIN = insert(AuditRow).returning(AuditRow.position)
+_FINISH = update(AuditRow).where(AuditRow.position == bindparam("entry"))
 
 
 class AuditEntry(BaseModel):
@@ -34,15 +37,11 @@ class Audit:
 
     def begin(self, caller: Caller, action: str, request: str, status: int | None = None) -> int:
         """Before the work, so that no crash can leave work without its entry."""
-        row = AuditRow(**asdict(caller), action=action, request=request, status=status)
-        with self.database.write() as session:
-            session.add(row)
-        return row.position
+        entry = vars(caller) | {"action": action, "request": request, "status": status}
+        return int(self.database.run(_BEGIN, **entry)[0].position)
 
     def finish(self, entry: int, status: int, target: str | None, details: Document) -> None:
-        outcome = {"status": status, "target": target, "details": details}
-        with self.database.write() as session:
-            session.execute(update(AuditRow).where(AuditRow.position == entry).values(outcome))
+        self.database.run(_FINISH, entry=entry, status=status, target=target, details=details)
 
     def page(self, limit: int, cursor: str | None, **equal: str | None) -> Page[AuditEntry]:
         query = (

@@ -2,11 +2,12 @@
 
 import logging
 import ssl
+from queue import Empty
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
 from celery import Celery
-from kombu.transport.sqlalchemy import Transport
+from kombu.transport.sqlalchemy import Channel, Transport
 from sqlalchemy import text
 
 from cohortsmith.errors import UnavailableError
@@ -22,11 +23,23 @@ _REDIS_TIMEOUTS = {
     "socket_keepalive": True,
     "health_check_interval": 5,  # a worker's wait for a message is given up after about this long
 }
+_ANY_MESSAGE = text("SELECT 1 FROM kombu_message WHERE visible LIMIT 1")
 
 log = logging.getLogger(__name__)
 
-# The transport hands its options to create_engine, so this one cannot be given there.
-Transport.polling_interval = 0.1
+
+class _PeekingChannel(Channel):  # type: ignore[misc]
+    """Kombu locks its tables to look at each queue, which keeps an idle worker busy."""
+
+    def _get(self, queue: str) -> Any:
+        with self._open()[0].connect() as connection:
+            if not connection.scalar(_ANY_MESSAGE):
+                raise Empty
+        return super()._get(queue)
+
+
+# The transport hands its options to create_engine, so these cannot be given there.
+Transport.polling_interval, Transport.Channel = 0.1, _PeekingChannel
 
 
 class Broker:

@@ -2,7 +2,7 @@
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -11,6 +11,8 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Double,
+    Executable,
+    Row,
     create_engine,
     event,
     exc,
@@ -59,7 +61,7 @@ class Database:
             url,
             connect_args=options,
             max_overflow=10 // processes,
-            pool_pre_ping=True,
+            pool_pre_ping=not self.is_sqlite,
             hide_parameters=True,
         )
         if self.is_sqlite:
@@ -81,6 +83,14 @@ class Database:
             yield session
         if self.is_sqlite and session.info.get("deleted"):
             self._empty_log()
+
+    def run(self, statement: Executable, **values: Any) -> Sequence[Row[Any]]:
+        """A transaction of one statement. For what every request does, since a session and a new
+        statement would cost several times as much.
+        """
+        with (self.engine if statement.is_select else self.writer).begin() as connection:
+            result = connection.execute(statement, values)
+            return result.all() if result.returns_rows else ()
 
     def take_turns(self, session: Session, name: str) -> None:
         """Transactions that give the same name go on one at a time, as all do on SQLite."""

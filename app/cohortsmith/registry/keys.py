@@ -5,12 +5,17 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from cohortsmith.errors import NotFoundError
 from cohortsmith.registry.callers import Role as Role
 from cohortsmith.registry.database import Database
 from cohortsmith.registry.schema import AuditRow, KeyRow, now
+
+_ANY = select(KeyRow.id).limit(1)
+_IN_FORCE = select(KeyRow.id, KeyRow.role).where(
+    KeyRow.sha256 == bindparam("digest"), KeyRow.revoked_at.is_(None)
+)
 
 
 def _digest(key: str) -> str:
@@ -49,15 +54,12 @@ class Keys:
 
     def any_made(self) -> bool:
         """Revoked keys count, so that revoking the last one does not open the server."""
-        with self.database.read() as session:
-            return session.scalar(select(KeyRow.id).limit(1)) is not None
+        return bool(self.database.run(_ANY))
 
     def identify(self, key: str) -> tuple[str, Role] | None:
         """The id and role of a key that is in force."""
-        query = select(KeyRow).where(KeyRow.sha256 == _digest(key), KeyRow.revoked_at.is_(None))
-        with self.database.read() as session:
-            row = session.scalar(query)
-        return (row.id, Role(row.role)) if row else None
+        rows = self.database.run(_IN_FORCE, digest=_digest(key))
+        return (rows[0].id, Role(rows[0].role)) if rows else None
 
     def is_revoked(self, id: str) -> bool:
         with self.database.read() as session:

@@ -6,10 +6,11 @@ import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, func, select, true, update
+from sqlalchemy import ColumnElement, Executable, Row, Select, func, select, true, update
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
@@ -189,9 +190,9 @@ class Versions:
             self.blobs.delete(attempt.blob)
 
     def get(self, ref: str) -> Version:
-        with self.database.read() as session:
-            row = self._find(session, ref)
-            return _show(row, self._aliases(session, [row.name]))
+        if not (rows := self.database.run(_with_aliases(ref, self.private_only))):
+            raise _not_found(ref)
+        return _show(rows[0], [row for row in rows if row.alias])
 
     def models(self, limit: int, cursor: str | None) -> Page[Model]:
         if cursor is not None and not re.fullmatch(NAME_PATTERN, cursor):
@@ -259,35 +260,53 @@ class Versions:
 
     @property
     def _visible(self) -> ColumnElement[bool]:
-        released = (VersionRow.privacy_scope == "full") & ~VersionRow.draft
-        return released if self.private_only else true()
+        return _visible(self.private_only)
 
     def _aliases(self, session: Session, names: list[str]) -> Sequence[AliasRow]:
         query = select(AliasRow).join(VersionRow).where(self._visible, AliasRow.name.in_(names))
         return session.scalars(query.order_by(AliasRow.alias)).all()
 
     def _find(self, session: Session, ref: str, *, lock: bool = False) -> VersionRow:
-        name, at, which = ref.partition("@")
-        query = select(VersionRow).where(self._visible, VersionRow.name == name)
-        numbered = re.fullmatch(r"[0-9]{1,9}", which)
-        if numbered:
-            query = query.where(VersionRow.version == int(which))
-        elif at:
-            query = query.join(AliasRow).where(AliasRow.alias == which)
-        query = query.order_by(VersionRow.version.desc()).limit(1)
-        well_formed = re.fullmatch(NAME_PATTERN, name) and (
-            numbered or not at or re.fullmatch(ALIAS_PATTERN, which)
-        )
-        if well_formed and (
-            row := session.scalar(query.with_for_update(of=VersionRow) if lock else query)
-        ):
+        query = _named(ref, self.private_only)
+        if row := session.scalar(query.with_for_update(of=VersionRow) if lock else query):
             return row
-        lister = (
-            "/v1/models/{name}/versions lists versions and aliases"
-            if at
-            else "/v1/models lists them"
-        )
-        raise NotFoundError("model_not_found", f"There is no model {ref[:140]!r}. GET {lister}.")
+        raise _not_found(ref)
+
+
+def _visible(private_only: bool) -> ColumnElement[bool]:
+    return (VersionRow.privacy_scope == "full") & ~VersionRow.draft if private_only else true()
+
+
+def _named(ref: str, private_only: bool) -> Select[VersionRow]:
+    name, at, which = ref.partition("@")
+    numbered = re.fullmatch(r"[0-9]{1,9}", which)
+    if not re.fullmatch(NAME_PATTERN, name) or (
+        at and not (numbered or re.fullmatch(ALIAS_PATTERN, which))
+    ):
+        raise _not_found(ref)
+    query = select(VersionRow).where(_visible(private_only), VersionRow.name == name)
+    if numbered:
+        query = query.where(VersionRow.version == int(which))
+    elif at:
+        query = query.join(AliasRow).where(AliasRow.alias == which)
+    return query.order_by(VersionRow.version.desc()).limit(1)
+
+
+@lru_cache(maxsize=256)  # building it takes longer than running it
+def _with_aliases(ref: str, private_only: bool) -> Executable:
+    """A row for each of the version's aliases, or one with none."""
+    found = _named(ref, private_only).subquery()
+    its_own = (AliasRow.name == found.c.name) & (AliasRow.version == found.c.version)
+    return select(found, AliasRow.alias).outerjoin(AliasRow, its_own).order_by(AliasRow.alias)
+
+
+def _not_found(ref: str) -> NotFoundError:
+    lister = (
+        "/v1/models/{name}/versions lists versions and aliases"
+        if "@" in ref
+        else "/v1/models lists them"
+    )
+    return NotFoundError("model_not_found", f"There is no model {ref[:140]!r}. GET {lister}.")
 
 
 def _remove_report(session: Session, version: VersionRow) -> None:
@@ -299,7 +318,7 @@ def _remove_report(session: Session, version: VersionRow) -> None:
         session.flush()
 
 
-def _show(row: VersionRow, aliases: Sequence[AliasRow]) -> Version:
+def _show(row: VersionRow | Row[Any], aliases: Sequence[AliasRow | Row[Any]]) -> Version:
     return Version(
         name=row.name,
         version=row.version,

@@ -72,7 +72,7 @@ def _respond(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsR
     batch = as_batch(found["entries"])
     contents = Contents.of_batch(loaded.title(what.title(), f"-{what}"), batch)
     headers = headers | ({"X-Warnings": codes} if codes else {})
-    return TableResponse(request, iter([batch]), format, contents, headers)
+    return TableResponse(request, iter([batch]), format, contents, headers, short=True)
 
 
 def _answer(request: Request, loaded: Loaded, fields: MarginsRequest | EffectsRequest) -> str:

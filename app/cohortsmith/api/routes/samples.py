@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from cohortsmith.api.dependencies import LoadedModel
+from cohortsmith.api.dependencies import LoadedModel, Ref, VisibleVersions, load_version
 from cohortsmith.api.query import documented, from_query
 from cohortsmith.api.streaming import TABLE_RESPONSES, stream_cohort
 from cohortsmith.model.linked.drawing import ModelTables
@@ -30,6 +30,7 @@ def post_samples(
 
 
 @router.get("/{ref}/samples", openapi_extra=documented(SampleRequest))
-def get_samples(request: Request, loaded: LoadedModel) -> Response:
+def get_samples(ref: Ref, request: Request, versions: VisibleVersions) -> Response:
     """Streams a synthetic cohort. With a version number and a seed, one URL is one dataset."""
-    return post_samples(request, loaded)
+    # As a dependency it would take a turn of another thread, which a small request feels.
+    return post_samples(request, load_version(ref, request, versions))

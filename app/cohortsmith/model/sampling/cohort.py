@@ -118,6 +118,11 @@ class Cohort:
         """Of one subject."""
         return len(self._population.layout.schedule)
 
+    @property
+    def is_one_block(self) -> bool:
+        start, stop = self._request.offset, self._request.offset + self._request.n
+        return self._eligibility.given is None and len([*islice(self._tasks(start, stop), 2)]) == 1
+
     def no_rows(self) -> pa.RecordBatch:
         return next(self.blocks()).batch.slice(0, 0)
 
