@@ -3,9 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cohortsmith.frengression.data.scale import FEWEST_SHARING, Scale, linear_scale, quantile_scale
@@ -17,6 +20,8 @@ CARRIED = -math.inf  # as a chain draws it: the same as the last value
 _MOST_LISTED_VALUES = 12  # takes in rating scales such as 0 to 10
 _SPIKE_SHARE = 0.1  # rarer ties are left to the scale, which needs no link
 SOFT_LIMIT = 8.0  # in standard deviations: only a wild value reaches it
+_CELLS_AT_ONCE = 2**15  # as many as stay in the processor's cache
+_FEW_ATOMS = 4  # comparing with each is then quicker than a search
 _MOST_COMPARED = 20_000  # rows enough to choose between two scales
 _MUCH_BETTER = 0.7  # of the residual variance; ranks keep a column's shape, so they win ties
 
@@ -37,11 +42,15 @@ class Variable:
 
     @property
     def states(self) -> int:
-        return len(self.shares)
+        return self.shares.shape[0]
+
+    @cached_property
+    def width(self) -> int:
+        return self.shown_states + (self.kind != "nominal")
 
     @property
-    def width(self) -> int:
-        return self.features(torch.zeros(1).double()).shape[1]
+    def shown_states(self) -> int:
+        return 0 if self.kind == "dose" else len(self._indicators)
 
     def state_of(self, values: Tensor) -> Tensor:
         state = state_among(values, self.atoms)
@@ -62,23 +71,16 @@ class Variable:
 
     def indicators(self, state: Tensor) -> Tensor:
         """[rows, width]: centred one-hot states; a single column for two, none for one."""
+        return torch.from_numpy(self._indicators.take(state.numpy(), 1).T)
+
+    @cached_property
+    def _indicators(self) -> NDArray[np.float32]:
         table = 2 * (torch.eye(self.states) - self.shares.float())
-        table = table.T[0 if self.states > 2 else 1 :]
-        return table.gather(1, state.expand(len(table), -1)).T
+        return table.T[0 if self.states > 2 else 1 :].contiguous().numpy()
 
     def features(self, values: Tensor) -> Tensor:
         """[rows, width]: a function of the visible value alone, so nothing confounds unseen."""
-        parts = [torch.empty(0, len(values))]
-        if self.kind != "dose" and self.states > 1:
-            parts.append(self.indicators(self.state_of(values)).T)
-        if self.kind != "nominal":
-            standard = (
-                ((values - self.centre) / self.spread).nan_to_num(0.0, neginf=0.0).float()[None]
-            )
-            # A wild covariate must not steer the fit; a dose keeps its linear scale.
-            limit = math.inf if self.kind == "dose" else SOFT_LIMIT
-            parts.append(standard.clamp(-limit, limit))
-        return torch.cat(parts).T
+        return features([self], values[:, None])
 
     def normal_score(self, values: Tensor) -> Tensor:
         """The middle of the latents that give each value, for a variable with a scale."""
@@ -89,8 +91,31 @@ class Variable:
 
 def features(variables: Sequence[Variable], values: Tensor) -> Tensor:
     """[rows, width] from values [rows, at least len(variables)]."""
-    parts = [variable.features(values[:, i]).T for i, variable in enumerate(variables)]
-    return torch.cat([torch.empty(0, len(values)), *parts]).T
+    found = torch.empty(sum(variable.width for variable in variables), len(values))
+    table, start, numbers, places = found.numpy(), 0, [], []
+    for k, variable in enumerate(variables):
+        if count := variable.shown_states:
+            table[start : start + count] = variable.indicators(variable.state_of(values[:, k])).T
+        if variable.kind != "nominal":
+            numbers.append(k)
+            places.append(start + count)
+        start += variable.width
+    # All numbers at once, since a call costs more than a small block's rows.
+    for first in range(0, len(numbers), step := max(1, _CELLS_AT_ONCE // max(1, len(values)))):
+        own = numbers[first : first + step]
+        table[places[first : first + step]] = _standardised(
+            [variables[k] for k in own], values.T[own]
+        )
+    return found.T
+
+
+def _standardised(variables: Sequence[Variable], values: Tensor) -> Tensor:
+    """From a copy of the values [variables, rows], which it overwrites."""
+    # A wild covariate must not steer the fit; a dose keeps its linear scale.
+    each = [(v.centre, v.spread, math.inf if v.kind == "dose" else SOFT_LIMIT) for v in variables]
+    centres, spreads, limits = values.new_tensor(each).T[..., None]
+    standard = values.sub_(centres).div_(spreads).nan_to_num_(0.0, neginf=0.0)
+    return standard.clamp_(-limits, limits).float()
 
 
 def has_few_values(present: Tensor) -> bool:
@@ -152,6 +177,12 @@ def state_among(values: Tensor, atoms: Tensor) -> Tensor:
     """Each value's position among the atoms, or one past them."""
     if not len(atoms):
         return torch.zeros(len(values), dtype=torch.long)
+    if len(atoms) <= _FEW_ATOMS:
+        given, state = values.numpy(), np.full(len(values), len(atoms), np.int8)
+        for position, atom in enumerate(atoms.tolist()):
+            same = np.isnan(given) if math.isnan(atom) else given == atom
+            state -= same * np.int8(len(atoms) - position)
+        return torch.from_numpy(state.astype(np.int64))
     keys, order = atoms.nan_to_num(math.inf).sort()
     wanted = values.nan_to_num(math.inf).contiguous()
     position = torch.searchsorted(keys, wanted).clamp_(max=len(atoms) - 1)

@@ -89,7 +89,8 @@ class Chain:
 
     def predict(self, link: Link, inputs: Tensor, visit: int = 0) -> Tensor:
         """[members, outputs, rows] from inputs [members or 1, rows, width]."""
-        network, inputs = self._link_networks[link], inputs[..., : link.start]
+        network = self._link_networks[link]
+        inputs = inputs[..., : link.start] if inputs.shape[-1] > link.start else inputs
         outputs = network(inputs)
         if self.strength != 1:
             blind = inputs.clone()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -99,6 +99,7 @@ class _Pass:
         self._uniform = noise.uniform("chain", 3 * count).view(3, count, rows)
         mixed = chain.members > 1 and not given.by_member
         self._places = split_among_members(noise.order("members"), chain.members) if mixed else None
+        self._zeros = torch.zeros(rows, dtype=torch.long), torch.zeros(rows)
         self._anchors = {index: (anchor, grid) for index, anchor, grid in chain.gaps}
 
     def run(self) -> Draw:
@@ -116,21 +117,31 @@ class _Pass:
                 self._resample(index, state, latent)
         return Draw(self._values.T, self._inputs.T)
 
+    @cached_property
+    def _normals(self) -> Tensor:
+        return normal.quantile(self._uniform[0])
+
     def _outputs(self, link: Link) -> Tensor:
         chain, places, seen = self._chain, self._places, self._inputs[: link.start].T
+        if chain.members == 1:
+            return chain.predict(link, seen[None], self._given.visit)[0]
         shares = (take_rows(seen, places[0]) if places else seen).unflatten(0, (chain.members, -1))
         found = chain.predict(link, shares, self._given.visit).transpose(0, 1).flatten(1)
         return take_rows(found.T, places[1]).T if places else found
 
     def _draw(self, index: int) -> tuple[Tensor, Tensor]:
-        variable, uniform, rows = self._chain.variables[index], self._uniform, self._noise.rows
-        state, latent = torch.zeros(rows, dtype=torch.long), torch.zeros(rows)
+        variable, uniform, (state, latent) = (
+            self._chain.variables[index],
+            self._uniform,
+            self._zeros,
+        )
         for link in self._chain.variable_links[index]:
             if link.is_state:
                 state = heads.pick(self._outputs(link), uniform[1, index])
             else:
-                standard = normal.quantile(uniform[0, index])
-                latent = heads.mixture_draw(self._outputs(link), uniform[2, index], standard)
+                latent = heads.mixture_draw(
+                    self._outputs(link), uniform[2, index], self._normals[index]
+                )
                 latent = on_scale(variable, state, latent)
             answer = variable.indicators(state).T if link.is_state else latent
             self._inputs[link.start : link.stop] = answer

@@ -4,11 +4,15 @@ Outputs are [..., outputs, rows].
 """
 
 import math
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _COMPONENTS = 3  # normal scores leave little shape: a mode and two tails
+# Components start apart, since identical ones never separate, and add up to variance 1.
+_APART = (-0.5, 0.0, 0.5)
 MIXTURE_OUTPUTS = 2 + 3 * _COMPONENTS
 
 
@@ -27,12 +31,10 @@ def _split(outputs: Tensor) -> list[Tensor]:
 
 
 def _placed(
-    location: Tensor, log_spread: Tensor, position: Tensor, offset: Tensor, log_width: Tensor
+    location: Tensor, log_spread: Tensor, apart: Tensor, offset: Tensor, log_width: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean and log spread of the component at each `position`, counted from 0."""
+    """The mean and log spread of the components that start so far `apart`."""
     log_spread = log_spread.clamp(-5, 1)
-    # Components start apart, since identical ones never separate, and add up to variance 1.
-    apart = position / (_COMPONENTS - 1) - 0.5
     mean = torch.addcmul(location, log_spread.exp(), apart + offset)
     return mean, (log_spread - 0.09 + log_width).clamp(-5, 1)
 
@@ -40,8 +42,8 @@ def _placed(
 def _components(outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Logits, means and log spreads."""
     location, log_spread, logits, offsets, log_widths = _split(outputs)
-    positions = torch.arange(float(_COMPONENTS), device=outputs.device)[:, None]
-    return logits, *_placed(location, log_spread, positions, offsets, log_widths)
+    apart = torch.linspace(_APART[0], _APART[-1], _COMPONENTS, device=outputs.device)[:, None]
+    return logits, *_placed(location, log_spread, apart, offsets, log_widths)
 
 
 def mixture_log_density(outputs: Tensor, latent: Tensor) -> Tensor:
@@ -58,13 +60,20 @@ def mixture_mean(outputs: Tensor) -> Tensor:
 
 def mixture_draw(outputs: Tensor, uniform: Tensor, standard_normal: Tensor) -> Tensor:
     """Chooses by arithmetic on 0 and 1, which is several times as fast as by index."""
-    location, log_spread, logits, offsets, log_widths = _split(outputs)
-    weights = (logits - logits.amax(0)).exp_()
-    left = weights.sum(0).mul_(uniform)
-    offset, log_width = offsets[0], log_widths[0]
-    position, passed = torch.zeros_like(left), torch.empty_like(left)
+    location, log_spread, *rest = outputs[:MIXTURE_OUTPUTS].unbind()
+    logits, offsets, log_widths = (
+        outputs[2 : 2 + _COMPONENTS],
+        rest[_COMPONENTS:],
+        rest[-_COMPONENTS:],
+    )
+    # NumPy's calls cost less than torch's, and its sums and products round alike.
+    weights = (logits - logits.amax(0)).exp_().numpy()
+    left = reduce(np.add, weights) * uniform.numpy()
+    offset, log_width, apart = offsets[0], log_widths[0], np.float32(_APART[0])
     for k in range(1, _COMPONENTS):
-        position += torch.gt(left.sub_(weights[k - 1]), 0, out=passed)
-        offset, log_width = offset.lerp(offsets[k], passed), log_width.lerp(log_widths[k], passed)
-    mean, log_spread = _placed(location[0], log_spread[0], position, offset, log_width)
+        left -= weights[k - 1]
+        passed = (left > 0).astype(np.float32)
+        apart, share = apart + passed * (_APART[k] - _APART[k - 1]), torch.from_numpy(passed)
+        offset, log_width = offset.lerp(offsets[k], share), log_width.lerp(log_widths[k], share)
+    mean, log_spread = _placed(location, log_spread, torch.from_numpy(apart), offset, log_width)
     return mean.addcmul_(log_spread.exp_(), standard_normal)

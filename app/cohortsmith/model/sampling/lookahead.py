@@ -4,9 +4,12 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
+from threading import Lock
 from typing import TypeVar
 
 Made = TypeVar("Made")
+
+_PATIENCE_SECONDS = 0.05  # so that a costly model does not hold up the others
 
 
 class Lookahead:
@@ -15,10 +18,20 @@ class Lookahead:
     def __init__(self, threads: int, is_idle: Callable[[], bool]) -> None:
         self._threads, self._is_idle = threads, is_idle
         self._pool = ThreadPoolExecutor(threads, "lookahead")
+        self._turn = Lock()
+
+    def _in_turn(self, task: Callable[[], Made]) -> Made:
+        """A first block is short calls, so threads that made several would only swap the GIL."""
+        has_turn = self._turn.acquire(timeout=_PATIENCE_SECONDS)
+        try:
+            return task()
+        finally:
+            if has_turn:
+                self._turn.release()
 
     def results(self, tasks: Iterator[Callable[[], Made]]) -> Iterator[Made]:
         """In order. The first is made alone, so that the first byte comes as soon as it can."""
-        yield from (task() for task in islice(tasks, 1))
+        yield from map(self._in_turn, islice(tasks, 1))
         started: deque[Future[Made]] = deque()
         try:
             while True:
