@@ -31,7 +31,10 @@ from cohortsmith.frengression.survival.hazards import (
 
 
 class LawObserver(Protocol):
-    """Is shown the laws that a walk draws from, whose averages are sharper than the draws'."""
+    """Is shown the laws that a walk draws from, whose averages are sharper than the draws'.
+
+    An observed walk leaves its last outcomes undrawn, unless something else reads them.
+    """
 
     def see_outcome(self, visit: int, index: int, law: Distribution) -> None: ...
 
@@ -136,7 +139,13 @@ class Walk:
         return laws
 
     def draw_outcomes(self, visit: int, means: Tensor | None) -> Tensor:
-        return self.draw_outcomes_from(visit, self.laws(visit), means)
+        laws, plan = self.laws(visit), self.model.design.plan
+        is_end = visit == plan.visits - 1 and not plan.periods
+        if not (self.observer and is_end and means is None and not self.model.rules):
+            return self.draw_outcomes_from(visit, laws, means)
+        for index, law in laws.items():
+            self.observer.see_outcome(visit, index, law)
+        return self.baseline.new_full((1, 1), math.nan)
 
     def draw_outcomes_from(
         self, visit: int, laws: dict[int, Distribution], means: Tensor | None
