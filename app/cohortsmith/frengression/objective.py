@@ -13,8 +13,7 @@ from torch import Tensor
 
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.numerics import normal
-from cohortsmith.frengression.numerics.narrowing import Narrowed
-from cohortsmith.frengression.numerics.network import Network
+from cohortsmith.frengression.numerics.narrowing import Narrowed, NarrowedInputs
 from cohortsmith.frengression.numerics.optimiser import Session, rows_of, train
 from cohortsmith.frengression.numerics.spline import Spline
 from cohortsmith.frengression.outcome.association import association_at
@@ -59,30 +58,6 @@ def _with_weights(outcome: Outcome, weights: Tensor) -> Outcome:
     )
 
 
-class _Association:
-    """h at rows of `features`. Inputs that a member screened out add only fixed linear terms."""
-
-    def __init__(self, features: Tensor, narrowed: Narrowed, device: torch.device) -> None:
-        self._cut = None
-        if narrowed.columns.shape[1] < features.shape[1]:
-            shifts = narrowed.other_slopes() @ features.T
-            read, columns = narrowed.columns.unique(return_inverse=True)
-            features, self._cut = (
-                features[:, read],
-                (columns[:, None].to(device), shifts.to(device)),
-            )
-        self._features = features.contiguous().to(device)
-
-    def at(self, network: Network, rows: Tensor) -> Spline:
-        """`rows` is [members or 1, batch]."""
-        if self._cut is None:
-            return association_at(network, rows_of(self._features, rows))
-        columns, shifts = self._cut
-        own = self._features.take(rows[..., None] * self._features.shape[1] + columns)
-        shift = shifts.gather(1, rows.expand(len(shifts), -1))
-        return association_at(network, own).shifted(shift[:, None])
-
-
 class FrengressionObjective:
     """In units of the starting model's score, so that one rate and one penalty suit any data."""
 
@@ -100,9 +75,9 @@ class FrengressionObjective:
         self._limits = response.censoring_points
         self._latent = latent.to(device)
         self._for_margin = inputs.for_margin()[0].to(device)
-        self._real = _Association(inputs.for_association()[0], narrowed, device)
-        pairs = torch.cat([each.for_association()[0] for each in intervened])
-        self._intervened, self._pairs = _Association(pairs, narrowed, device), len(pairs) // 2
+        table = torch.cat([each.for_association()[0] for each in (inputs, *intervened)])
+        self._for_association = NarrowedInputs(narrowed, table, len(narrowed.columns), device)
+        self._pairs = (len(table) - len(latent)) // 2
         self._thresholds = response.thresholds.to(device) if response.levels is not None else None
         self._unpenalised = inputs.unpenalised
         self._penalty = _SPARSITY / len(latent) ** 0.5
@@ -112,51 +87,56 @@ class FrengressionObjective:
             self._unit = float((below * (1 - below)).sum()) * 2
 
     def score(self, weights: Tensor, rows: Tensor) -> Tensor:
-        probabilities = (torch.arange(_DRAWS, device=weights.device) + 0.5) / _DRAWS
-        return self.energy_score(
-            _with_weights(self._start, weights), rows, probabilities[None, :, None]
-        )
+        outcome = _with_weights(self._start, weights)
+        probabilities = (torch.arange(_DRAWS, device=weights.device)[None, :, None] + 0.5) / _DRAWS
+        xi = normal.quantile(probabilities)
+        return self.energy_score(outcome, rows, self._h(outcome, rows), probabilities, xi)
 
     def draw(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """ξ's probabilities for the energy score; then pairs, and theirs, for calibration."""
-        probabilities, count = self._stratified(len(rows)), rows.shape[1] // 4
-        picks = torch.randint(self._pairs, (count,), generator=self._session.generator)
-        return probabilities, picks, self._stratified(2)
+        """Pairs for calibration; ξ's probabilities and ξ for the energy score; and ξ for pairs."""
+        (steps, members, batch), generator = rows.shape, self._session.generator
+        picks = torch.randint(self._pairs, (steps, 1, batch // 4), generator=generator)
+        pairs = torch.cat([picks, picks + self._pairs], 2) + len(self._latent)
+        # One probability from each of equal strata.
+        uniform = torch.rand(steps, members + 2, _DRAWS, 1, generator=generator)
+        probabilities = (torch.arange(_DRAWS)[:, None] + uniform) / _DRAWS
+        xi, of_pairs = normal.quantile(probabilities).split([members, 2], 1)
+        of_pairs = of_pairs.transpose(1, 3).repeat_interleave(picks.shape[2], 3)
+        return pairs.expand(-1, members, -1), probabilities[:, :members], xi, of_pairs
 
     def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
-        outcome, (probabilities, picks, of_pairs) = _with_weights(self._start, weights), drawn
-        energy = self.energy_score(outcome, rows, probabilities).mean(1).sum()
-        calibration = self.calibration_term(outcome, picks, of_pairs)
+        outcome, (pairs, probabilities, xi, of_pairs) = _with_weights(self._start, weights), drawn
+        # One call of h serves both terms.
+        real, intervened = self._h(outcome, torch.cat([rows, pairs], 1)).split(rows.shape[1])
+        energy = self.energy_score(outcome, rows, real, probabilities, xi).mean(1).sum()
         sparsity = outcome.association.input_norms()[:, self._unpenalised :].sum()
-        return (energy + CALIBRATION_WEIGHT * calibration).add(sparsity, alpha=self._penalty)
+        loss = energy.add(calibration_term(intervened(of_pairs)), alpha=CALIBRATION_WEIGHT)
+        return loss.add(sparsity, alpha=self._penalty)
 
-    def _stratified(self, count: int) -> Tensor:
-        """[count, draws, 1]: one probability from each of equal strata."""
-        uniform = torch.rand(count, _DRAWS, 1, generator=self._session.generator)
-        return (torch.arange(_DRAWS)[:, None] + uniform) / _DRAWS
+    def _h(self, outcome: Outcome, rows: Tensor) -> Spline:
+        """Inputs that a member screened out add only fixed linear terms."""
+        inputs, shifts = self._for_association.at(rows)
+        h = association_at(outcome.association, inputs)
+        return h if shifts is None else h.shifted(shifts[:, None])
 
-    def energy_score(self, outcome: Outcome, rows: Tensor, probabilities: Tensor) -> Tensor:
-        """[members, batch], with ξ at these `probabilities` [members or 1, draws, 1]."""
-        law = Law(
-            outcome.response,
-            outcome.margin.at(rows_of(self._for_margin, rows)),
-            self._real.at(outcome.association, rows),
-        )
-        observed = self._latent[rows][:, None]
+    def energy_score(
+        self, outcome: Outcome, rows: Tensor, h: Spline, probabilities: Tensor, xi: Tensor
+    ) -> Tensor:
+        """[members, batch], from ξ and its `probabilities` [members or 1, draws, 1]."""
+        law = Law(outcome.response, outcome.margin.at(rows_of(self._for_margin, rows)), h)
+        observed = self._latent.take(rows)[:, None]
         if self._thresholds is not None:
             # For levels, the energy score is the sum of the Brier scores at the thresholds.
             above = (observed > self._thresholds).float()
             return (normal.cdf(-law.xi_at(self._thresholds)) - above).square().sum(1) / self._unit
         # Draws increase with xi, so E|Y - y| - E|Y - Y'| / 2 is twice the mean pinball loss.
-        drawn = law.latents(normal.quantile(probabilities))
-        error = observed.clamp(*self._limits) - drawn.clamp(*self._limits)
-        return 2 * (error * probabilities + (-error).relu()).mean(1) / self._unit
+        error = observed.clamp(*self._limits) - law.latents(xi).clamp(*self._limits)
+        pinball = error * (probabilities - (error < 0).float())
+        return pinball.sum(1) * (2 / _DRAWS / self._unit)
 
-    def calibration_term(self, outcome: Outcome, picks: Tensor, probabilities: Tensor) -> Tensor:
-        """The energy score of eta under intervention against the standard normal."""
-        pairs = torch.cat([picks, picks + self._pairs])
-        xi = normal.quantile(probabilities).permute(2, 1, 0).repeat_interleave(len(picks), 2)
-        eta = self._intervened.at(outcome.association, pairs[None])(xi)
-        first, second = eta.chunk(2, 2)
-        apart = (first[:, :, None] - second[:, None]).abs().mean((1, 2, 3))
-        return (normal.mean_distance(eta).mean((1, 2)) - apart / 2).sum()
+
+def calibration_term(eta: Tensor) -> Tensor:
+    """Its energy score against the standard normal. Rows are each pair's first, then its second."""
+    first, second = eta.chunk(2, 2)
+    apart = (first[:, :, None] - second[:, None]).abs().mean()
+    return len(eta) * normal.mean_distance(eta).mean().sub(apart, alpha=0.5)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.numerics.network import Network
+from cohortsmith.frengression.numerics.optimiser import rows_of
 
 
 @dataclass(frozen=True)
@@ -40,3 +41,32 @@ class Narrowed:
 
     def _places(self, part: Tensor) -> Tensor:
         return self.columns[..., None].expand(-1, -1, part.shape[2])
+
+
+class NarrowedInputs:
+    """A table of inputs, kept on a device, from which each unit takes its own columns."""
+
+    def __init__(
+        self, narrowed: Narrowed, table: Tensor, members: int, device: torch.device
+    ) -> None:
+        columns, others = narrowed.columns, narrowed.other_slopes()
+        self._width = columns.shape[1]
+        # [units, rows]: what the inputs that were cut add to the first output.
+        self._shifts = (others @ table.T).to(device) if others.any() else None
+        read, columns = columns.unique(return_inverse=True)
+        self._table = table[:, read].contiguous().to(device)
+        starts = torch.arange(members)[:, None] * len(read)
+        places = (columns.reshape(members, -1) + starts).flatten()
+        # A member's units that read the same inputs share one product.
+        self._places = None if (columns == torch.arange(self._width)).all() else places.to(device)
+
+    def at(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From [members, batch]: inputs [units or members, batch, width], shifts [units, batch]."""
+        inputs, shifts = rows_of(self._table, rows), self._shifts
+        if shifts is not None:
+            each = rows.repeat_interleave(shifts.shape[0] // rows.shape[0], 0)
+            shifts = shifts.gather(1, each)
+        if self._places is None:
+            return inputs, shifts
+        own = inputs.mT.contiguous().flatten(0, 1).index_select(0, self._places)
+        return own.view(-1, self._width, rows.shape[1]).mT, shifts

@@ -42,18 +42,17 @@ class Network:
         skip, first, *rest = self.parts
         if width < self.sizes[0]:
             skip, first = skip[:, :width], first[:, :width]
+        if groups == units:
+            hidden = torch.baddbmm(rest[0].mT, first.mT, entering := inputs.mT)
+            return _onward(hidden, rest[1:]).baddbmm_(skip.mT, entering)
         # One product for a whole group, and for both paths, reads the inputs once.
         both = torch.cat([first, skip], 2).mT
         entered = torch.bmm(both.reshape(groups, both.shape[1] * units // groups, width), inputs.mT)
         direct: Tensor
-        hidden: Tensor
         hidden, direct = entered.view(units, both.shape[1], rows).split(
             [first.shape[2], skip.shape[2]], 1
         )
-        hidden = hidden + rest[0].mT
-        for matrix, bias in zip(rest[1::2], rest[2::2], strict=True):
-            hidden = torch.baddbmm(bias.mT, matrix.mT, silu(hidden))
-        return hidden + direct
+        return _onward(hidden + rest[0].mT, rest[1:]) + direct
 
     def _evaluation(self, width: int) -> Evaluation:
         # A fit changes weights in place. Only a finished model runs in inference mode.
@@ -80,6 +79,12 @@ class Network:
     def input_norms(self) -> Tensor:
         """[units, inputs]: how strongly each input feeds the hidden layers."""
         return (self.parts[1].square().sum(2) + 1e-6).sqrt()
+
+
+def _onward(hidden: Tensor, layers: list[Tensor]) -> Tensor:
+    for matrix, bias in zip(layers[::2], layers[1::2], strict=True):
+        hidden = torch.baddbmm(bias.mT, matrix.mT, silu(hidden))
+    return hidden
 
 
 def _shapes(sizes: tuple[int, ...]) -> list[tuple[int, int]]:

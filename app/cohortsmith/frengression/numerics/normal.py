@@ -40,7 +40,10 @@ def truncated_moments(
 
 def mean_distance(points: Tensor) -> Tensor:
     """E|point - N(0, 1)|, the closed-form half of the energy score against the normal."""
-    return points * (2 * cdf(points) - 1) + 2 * density(points)
+    with torch.no_grad():
+        slope, twice_density = torch.erf(points / _ROOT_TWO), 2 * density(points)
+    # The other terms of the derivative cancel.
+    return torch.addcmul(twice_density, points, slope)
 
 
 def quadrature(count: int) -> tuple[Tensor, Tensor]:

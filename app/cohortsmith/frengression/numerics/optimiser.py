@@ -39,7 +39,7 @@ class Objective(Protocol):
         """A proper score [units, batch] of the rows [members, batch]. Lower is better."""
 
     def draw(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """On the CPU, the random numbers that `loss` needs for these rows. By default, none."""
+        """On the CPU, what else `loss` needs for rows [steps, members, batch], with steps first."""
         return ()
 
     def loss(self, weights: Tensor, rows: Tensor, *drawn: Tensor) -> Tensor:
@@ -154,9 +154,8 @@ class _Descent:
 
     def _draw_round(self) -> Iterator[tuple[Tensor, ...]]:
         """Each step's rows and random numbers, sent together: a copy to a GPU waits for it."""
-        batches = (self._batches.draw() for _ in range(_CHECK_EVERY))
-        steps = [(rows, *self._objective.draw(rows)) for rows in batches]
-        parts = [torch.stack(part).to(self._session.device) for part in zip(*steps, strict=True)]
+        rows = self._batches.draw(_CHECK_EVERY)
+        parts = [part.to(self._session.device) for part in (rows, *self._objective.draw(rows))]
         return zip(*parts, strict=True)
 
 
@@ -204,11 +203,12 @@ class _Batches:
         rows = int(self._counts.max())
         self._size = min(most, min(1024, max(128, rows // 32)) * (2 if len(training) == 1 else 1))
 
-    def draw(self) -> Tensor:
-        shape = (len(self._rows), self._size)
+    def draw(self, steps: int) -> Tensor:
+        """[steps, members, batch]."""
+        shape = (steps, len(self._rows), self._size)
         uniform = torch.rand(shape, generator=self._session.generator, dtype=torch.float64)
         picks = (uniform * self._counts[:, None]).long()
-        return self._rows.gather(1, picks)
+        return self._rows.expand(steps, -1, -1).gather(2, picks)
 
 
 class _Validation:

@@ -55,8 +55,15 @@ class Spline:
     def first(self, rows: int) -> "Spline":
         return Spline(self.intercepts[..., :rows], self.slopes[..., :rows], self.width)
 
+    def split(self, rows: int) -> tuple["Spline", "Spline"]:
+        """The maps of the first so many rows, and of the rest."""
+        sizes = [rows, self.slopes.shape[2] - rows]
+        parts = zip(self.intercepts.split(sizes, 2), self.slopes.split(sizes, 2), strict=True)
+        first, rest = (Spline(*part, self.width) for part in parts)
+        return first, rest
+
     def _lines(self, segment: Tensor) -> tuple[Tensor, Tensor]:
-        members, rows = len(self.slopes), max(self.intercepts.shape[2], segment.shape[2])
+        members, rows = self.slopes.shape[0], max(self.intercepts.shape[2], segment.shape[2])
         segment = segment.expand(members, -1, rows)
         return (
             self.intercepts.expand(-1, -1, rows).gather(1, segment),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cohortsmith.frengression.data.variable import Variable
-from cohortsmith.frengression.numerics.narrowing import Narrowed
+from cohortsmith.frengression.numerics.narrowing import Narrowed, NarrowedInputs
 from cohortsmith.frengression.numerics.network import Network, new_network
 from cohortsmith.frengression.numerics.optimiser import (
     Objective,
@@ -128,20 +128,8 @@ class _LogScore(Objective):
 
         device = session.device
         self._network = narrowed.network()
-        columns, others = narrowed.columns, narrowed.other_slopes()
-        # Units that read the same inputs share one product.
-        alike = bool((columns == torch.arange(columns.shape[1])).all())
-        if not (alike or others.any()):
-            read, columns = columns.unique(return_inverse=True)
-            inputs = inputs[:, read]
-        starts = torch.arange(chain.members)[:, None] * inputs.shape[1]
-        places = (columns.reshape(chain.members, -1) + starts).flatten()
-        self._places = None if alike else places.to(device)
-        self._other_slopes = (
-            others.unflatten(0, (chain.members, -1)).to(device) if others.any() else None
-        )
         self._penalty = _SPARSITY / max(1, training_rows) ** 0.5
-        self._inputs = inputs.contiguous().to(device)
+        self._inputs = NarrowedInputs(narrowed, inputs, chain.members, device)
         self._targets = torch.stack(targets, 1).to(device)
         self._scored = torch.stack(scored, 1).to(device)
         self._state_units = (counts > 0).nonzero()[:, 0].to(device)
@@ -158,14 +146,11 @@ class _LogScore(Objective):
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
-        inputs, targets = rows_of(self._inputs, rows), rows_of(self._targets, rows).transpose(1, 2)
-        if self._other_slopes is not None:
-            targets = targets - self._other_slopes @ inputs.mT
-        targets, width = targets.flatten(0, 1), network.sizes[0]
-        if self._places is not None:
-            own = inputs.mT.contiguous().flatten(0, 1).index_select(0, self._places)
-            inputs = own.view(-1, width, rows.shape[1]).mT
-        outputs = network(inputs[..., :width])
+        (inputs, shifts), targets = (
+            self._inputs.at(rows),
+            rows_of(self._targets, rows).mT.flatten(0, 1),
+        )
+        outputs, targets = network(inputs), targets if shifts is None else targets - shifts
         log_density = torch.zeros_like(targets)
         if len(units := self._state_units):
             logits = outputs.index_select(0, units)[:, : self._unused.shape[1]]
