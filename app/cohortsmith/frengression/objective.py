@@ -21,7 +21,8 @@ from cohortsmith.frengression.outcome.conditional import Law, Outcome
 from cohortsmith.frengression.outcome.start import Start
 
 CALIBRATION_WEIGHT = 1.0  # the paper's
-_RATE = 0.01  # Adam's; half of g's, since the energy score's gradients are sampled
+# Adam's, for few rows and for many. With few, the best comes early and long steps would pass it.
+_RATES, _FEW_ROWS = (0.01, 0.02), 1000
 _DRAWS = 6  # the paper's m; stratified, so few are needed
 _SPARSITY = 0.2  # a group lasso, over the root of the rows, against inputs that are noise
 
@@ -42,8 +43,9 @@ def minimise_objective(
     weights = torch.cat([outcome.margin.weights, outcome.association.weights], 1)
     of_association = replace(narrowed, whole=may_move).network().weights
     trainable = torch.cat([torch.ones_like(outcome.margin.weights), of_association], 1)
+    rate = min(_RATES[1], _RATES[0] * max(1, len(start.latent) / _FEW_ROWS) ** 0.5)
     outcome = _with_weights(
-        outcome, train(weights, trainable, objective, ~held_out, held_out, _RATE, session)
+        outcome, train(weights, trainable, objective, ~held_out, held_out, rate, session)
     )
     return replace(outcome, association=narrowed.widen(outcome.association))
 

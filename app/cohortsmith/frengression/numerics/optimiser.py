@@ -11,7 +11,10 @@ from torch.optim.adam import adam
 
 _CHECK_EVERY = 20  # steps, so that validation is a small part of the time
 _AVERAGING = 0.08  # remembers about one round of steps
-_PATIENCE = 3  # rounds without a gain; one or two happen by chance
+# Rounds without a gain: before the first gain, at the first rate, and at lower ones, where the
+# average is steadier.
+_PATIENCE = (6, 4, 2)
+_TUNING_PATIENCE = 3
 _RATE_CUTS = 2  # by then the averaging has removed the optimiser's noise
 _WORTH_TUNING = 0.25  # of what chance alone would gain
 _UNIT_ROWS = 11 * 1024  # in a step, over all units: large enough to hide torch's overhead
@@ -78,7 +81,7 @@ def train(
         gains = torch.where(pooled < record - margin, record - pooled, 0.0)
         record = record - gains
         stalls, gained = (0, True) if gains.mean() > margin else (stalls + 1, gained)
-        if stalls >= (_PATIENCE if cuts else 2 * _PATIENCE):
+        if stalls >= _PATIENCE[2 if cuts else gained]:
             # A lower rate is worth trying only if this one was still of use.
             if cuts == _RATE_CUTS or not gained:
                 break
@@ -105,7 +108,7 @@ def fine_tune(
     best, best_score = descent.average.clone(), validate(descent.average)
     by_chance = trainable.sum(1).to(session.device) / (2 * validate.rows)
     stalls = 0
-    while stalls < _PATIENCE and descent.advance(rate / 2**stalls):
+    while stalls < _TUNING_PATIENCE and descent.advance(rate / 2**stalls):
         score = validate(descent.average)
         worthwhile = bool((best_score - score > _WORTH_TUNING * by_chance).any())
         best = torch.where((score < best_score)[:, None], descent.average, best)

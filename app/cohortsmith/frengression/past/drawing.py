@@ -1,6 +1,6 @@
 """Draws rows from a chain."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -28,7 +28,7 @@ class NoRowKeepsRulesError(Exception):
 
 @dataclass(frozen=True)
 class Conditions:
-    """What a draw is given. See `Chain.draw`."""
+    """What a draw is given. See `Chain.draw`. `adjust` may change a state's logits."""
 
     context: Tensor | None = None
     origins: Tensor | None = None
@@ -37,6 +37,7 @@ class Conditions:
     shared: tuple[Draw, int] | None = None
     visit: int = 0
     by_member: bool = False
+    adjust: Callable[[Link, Tensor], Tensor] = lambda link, logits: logits
 
     def take(self, rows: Tensor) -> "Conditions":
         return Conditions(
@@ -137,7 +138,7 @@ class _Pass:
         )
         for link in self._chain.variable_links[index]:
             if link.is_state:
-                state = heads.pick(self._outputs(link), uniform[1, index])
+                state = heads.pick(self._given.adjust(link, self._outputs(link)), uniform[1, index])
             else:
                 latent = heads.mixture_draw(
                     self._outputs(link), uniform[2, index], self._normals[index]

@@ -10,12 +10,14 @@ from cohortsmith.frengression.data.variable import Variable
 from cohortsmith.frengression.numerics import normal
 from cohortsmith.frengression.past import heads
 from cohortsmith.frengression.past.chain import Chain, encode_all
-from cohortsmith.frengression.past.links import encode
+from cohortsmith.frengression.past.drawing import Conditions, draw_rows
+from cohortsmith.frengression.past.links import Link, encode
 from cohortsmith.frengression.simulation.noise import Noise
 
 _MOST_ROWS = 8192  # enough for one offset
 _PRIOR_ROWS = 5  # keeps the offset of a sparse visit near 0
 _ROUNDS = 6
+_MOST_SCALINGS, _CLOSE_ENOUGH = 32, 1e-3  # of a share, in proportion to it
 _DAMPING = 0.7  # a variable moves with those before it too
 NEVER = -30.0  # a logit that no draw reaches, but finite
 
@@ -26,14 +28,14 @@ def match_marginals(chain: Chain, noise: Noise, context: Tensor | None = None) -
         return chain
     chain = replace(chain, network=chain.network.with_weights(chain.network.weights.clone()))
     variables = list(chain.variables)
-    draw = chain.draw(noise, context)
-    for _ in range(2 if any(link.is_state for link in chain.links) else 0):
-        for position, link in enumerate(chain.links):
-            if link.is_state:
-                logits = chain.predict(link, draw.inputs[None, : noise.rows // chain.members])
-                offsets = _offsets(logits, variables[link.variable].shares.float())
-                chain.biases(position).add_(offsets)
-        draw = chain.draw(noise, context)
+
+    def matched(link: Link, logits: Tensor) -> Tensor:
+        """Each state is matched before it is drawn, so one pass settles them all."""
+        offsets = _offsets(logits[None], variables[link.variable].shares.float())
+        chain.biases(chain.links.index(link)).add_(offsets)
+        return logits + offsets[:, None]
+
+    draw = draw_rows(chain, noise, Conditions(context, adjust=matched), None)
     for link in chain.links:
         variable = variables[link.variable]
         if link.is_state or variable.scale is None:
@@ -152,7 +154,9 @@ def match_arms(
 def _offsets(logits: Tensor, shares: Tensor) -> Tensor:
     """What to add to the logits [members, states, rows] for mean probabilities of `shares`."""
     offsets = torch.where(shares > 0, 0.0, NEVER)
-    for _ in range(8):
+    for _ in range(_MOST_SCALINGS):
         fitted = (logits + offsets[:, None]).softmax(1).mean((0, 2))
-        offsets += torch.where(shares > 0, (shares / fitted).log().clamp(-1, 1), 0.0)
+        offsets += (step := torch.where(shares > 0, (shares / fitted).log().clamp(-1, 1), 0.0))
+        if step.abs().max() < _CLOSE_ENOUGH:
+            break
     return offsets
