@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+_FEW_INPUTS = 16  # picking among so few would cost more than reading them
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -32,10 +34,10 @@ class Evaluation:
         skip, first, *layers, last_bias = parts
         skip, first = skip[:, :width], first[:, :width]
         curved = read = slopes = None
-        if sparse and len(skip) == 1:
-            needed = (first[0].any(1) | skip[0, :, 1:].any(1)).nonzero()[:, 0]
-            if 0 < 2 * len(needed) < width:
-                others = skip[0, :, 0].index_fill(0, needed, 0.0)
+        if sparse and width > _FEW_INPUTS:
+            needed = (first.any(2) | skip[..., 1:].any(2)).any(0).nonzero()[:, 0]
+            if 2 * len(needed) < width:
+                others = skip[..., 0].index_fill(1, needed, 0.0)
                 read, slopes = needed, others if others.any() else None
                 skip, first = skip[:, read], first[:, read]
         if sparse and not (in_use := layers[-1].flatten(1).any(1)).all():
@@ -53,21 +55,22 @@ class Evaluation:
         )
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """[units, rows, width] to [units, outputs, rows]."""
-        units, rows, width = inputs.shape
+        """[units or 1, rows, width] to [units, outputs, rows]."""
+        groups, rows, width = inputs.shape
         if not width:  # every row has the same answer
-            return self._outputs(inputs.new_ones(units, 1, min(rows, 1))).expand(-1, -1, rows)
+            return self._outputs(inputs.new_ones(groups, 1, min(rows, 1))).expand(-1, -1, rows)
         if self.read is None:
-            return self._outputs(torch.cat([inputs.new_ones(units, 1, rows), inputs.mT], 1))
-        entering = inputs.new_empty(1 + len(self.read), rows)
+            return self._outputs(torch.cat([inputs.new_ones(groups, 1, rows), inputs.mT], 1))
+        entering = inputs.new_empty(1 + len(self.read), groups, rows)
         entering[0] = 1
-        torch.index_select(inputs[0].T, 0, self.read, out=entering[1:])
-        outputs = self._outputs(entering[None])
+        torch.index_select(inputs.permute(2, 0, 1), 0, self.read, out=entering[1:])
+        outputs = self._outputs(entering.transpose(0, 1))
         if self.slopes is not None:
-            outputs[0, 0].addmv_(inputs[0], self.slopes)
+            outputs[:, 0] += (self.slopes.view(groups, -1, width) @ inputs.mT).flatten(0, 1)
         return outputs
 
     def _outputs(self, entering: Tensor) -> Tensor:
+        entering = entering.expand(self.direct.shape[0], -1, -1)
         if self.curved is None:
             return self._through_hidden(entering).baddbmm_(self.direct, entering)
         outputs = torch.bmm(self.direct, entering)

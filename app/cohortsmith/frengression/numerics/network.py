@@ -37,7 +37,8 @@ class Network:
         Each group of consecutive units reads the same inputs. Trailing inputs may be left off.
         """
         units, (groups, rows, width) = self.weights.shape[0], inputs.shape
-        if groups == units and not (self.weights.requires_grad or inputs.requires_grad):
+        is_training = self.weights.requires_grad or inputs.requires_grad
+        if not is_training and (groups == units or (groups == 1 and self.sparse)):
             return self._evaluation(width)(inputs)
         skip, first, *rest = self.parts
         if width < self.sizes[0]:

@@ -33,8 +33,9 @@ def screen(inputs: Tensor, targets: Tensor, known: Tensor, training: Tensor) -> 
 
 def _select(inputs: Tensor, targets: Tensor, known: Tensor, room: int) -> Tensor:
     # Three shapes of each input, so that a bowl or a step counts as well as a slope.
-    shapes = torch.stack([inputs.T, inputs.T.abs(), (2 * inputs.T).tanh()], 2)
-    bases = orthonormal(shapes - shapes.mean(1, keepdim=True))
+    columns = inputs.T.contiguous()
+    shapes = torch.stack([columns, columns.abs(), (4 * columns).sigmoid_().mul_(2)], 1)
+    bases = orthonormal(shapes.sub_(shapes.mean(2, keepdim=True)).mT)
     freedom = bases.square().sum((1, 2))
     taken = orthonormal(torch.cat([torch.ones(len(known), 1), known], 1))
     steps = torch.full((len(bases),), torch.inf)
@@ -44,7 +45,7 @@ def _select(inputs: Tensor, targets: Tensor, known: Tensor, room: int) -> Tensor
     for step in range(room):
         residual = targets - taken @ (taken.T @ targets)
         by_chance = residual.square().sum() / len(residual)
-        gains = (flat @ residual).view(len(bases), -1).square().sum(1) - 2 * freedom * by_chance
+        gains = (residual.T @ flat.T).square_().sum(0).view(-1, 3).sum(1) - 2 * freedom * by_chance
         best = int(gains.masked_fill(steps.isfinite(), -torch.inf).argmax())
         if step and gains[best] < threshold * by_chance / targets.shape[1]:
             break
@@ -57,8 +58,8 @@ def orthonormal(columns: Tensor) -> Tensor:
     """A basis of the columns' span, padded with zeros."""
     sizes, directions = torch.linalg.eigh((columns.mT @ columns).double())
     scales = torch.where(sizes > 1e-2, sizes.clamp(min=1e-2).rsqrt(), 0.0)
-    basis: Tensor = columns @ (directions * scales[..., None, :]).float()
-    return basis
+    basis: Tensor = (directions * scales[..., None, :]).float().mT @ columns.mT
+    return basis.mT
 
 
 def independent_terms(moments: Tensor, least_new: Tensor) -> Tensor:
