@@ -27,10 +27,8 @@ def test_a_polyline_interpolates_as_numpy_does_and_runs_on_past_its_ends(knots):
     heights = np.arange(len(knots)) ** 1.5
     line = Polyline(torch.tensor(knots), torch.tensor(heights))
     points = np.concatenate([np.linspace(knots[0], knots[-1], 5000), knots, [np.nan]])
-    assert line(torch.tensor(points)).numpy() == pytest.approx(
-        np.interp(points, knots, heights), nan_ok=True
-    )
-    mirrored = torch.tensor([2 * knots[0] - knots[1], 2 * knots[-1] - knots[-2]])
+    assert line(points) == pytest.approx(np.interp(points, knots, heights), nan_ok=True)
+    mirrored = np.array([2 * knots[0] - knots[1], 2 * knots[-1] - knots[-2]])
     assert line(mirrored).tolist() == pytest.approx([-1, 2 * heights[-1] - heights[-2]])
 
 

@@ -63,7 +63,7 @@ def test_a_confounded_effect_is_recovered_at_epsilon_1(api, generator):
     assert low < effect["estimate"] < high
     assert 0.1 < high - low < 0.4
     assert codes(answer) == ["private_estimate", "no_budget"]
-    assert "no inference about the source" in answer["warnings"][0]["detail"]
+    assert "not valid for the real study" in answer["warnings"][0]["detail"]
 
 
 def test_every_kind_of_column_is_lifelike_and_as_declared(api, private_clinic):
@@ -212,7 +212,7 @@ def test_rows_without_a_subject_are_said_to_be_protected_one_by_one(api):
     headers = api.get(f"/v1/models/{ref}/samples?n=1").headers
     assert (headers["x-privacy-epsilon"], headers["x-privacy-delta"]) == ("10000", "1e-06")
     assert "private for each row" in headers["x-privacy-statement"]
-    assert "no inference about the source" in headers["x-privacy-statement"]
+    assert "not valid for the real study" in headers["x-privacy-statement"]
     report = body(api.get(f"/v1/models/{ref}/report"))
     (score,) = [score for score in report["scores"] if score["name"] == "repeated_id"]
     assert (score["verdict"], score["real"]) == ("flagged", 20)

@@ -11,8 +11,8 @@ from cohortsmith.model.sampling.regime import Regime
 FEWEST_SUBJECT_EPSILONS = 1000
 
 _NO_TEST = (
-    "A test on synthetic rows is no inference about the source, since it takes privacy noise for "
-    "an effect."
+    "A test on synthetic rows can mistake privacy noise for an effect, so it is not valid for the "
+    "real study."
 )
 _WITH_INTERVALS = (
     "These figures are true of the samples. Their intervals are about the real population, and "

@@ -28,14 +28,14 @@ _ANY_MESSAGE = text("SELECT 1 FROM kombu_message WHERE visible LIMIT 1")
 log = logging.getLogger(__name__)
 
 
-class _PeekingChannel(Channel):  # type: ignore[misc]
+class _PeekingChannel(Channel):
     """Kombu locks its tables to look at each queue, which keeps an idle worker busy."""
 
-    def _get(self, queue: str) -> Any:
-        with self._open()[0].connect() as connection:
+    def _get(self, queue: str, timeout: float | None = None) -> Any:
+        with self.session.bind.connect() as connection:
             if not connection.scalar(_ANY_MESSAGE):
                 raise Empty
-        return super()._get(queue)
+        return super()._get(queue)  # type: ignore[no-untyped-call]
 
 
 # The transport hands its options to create_engine, so these cannot be given there.

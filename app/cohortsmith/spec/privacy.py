@@ -32,8 +32,8 @@ STATEMENTS: dict[Scope, str] = {
         "is not private."
     ),
     "full": (
-        f"{_FULL} A test on these synthetic rows is no inference about the source, since it takes "
-        "privacy noise for an effect: use the intervals of the version's effects."
+        f"{_FULL} A test on these synthetic rows can mistake privacy noise for an effect, so it is "
+        "not valid for the real study: use the intervals of the version's effects."
     ),
 }
 _BY_ROW = "The study names no `subject`, so a person with several rows is protected less."

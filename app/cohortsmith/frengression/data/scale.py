@@ -30,9 +30,9 @@ class Scale:
     grid: Grid
 
     def decode(self, latent: Tensor) -> Tensor:
-        with np.errstate(invalid="ignore"):  # NaN stays NaN
-            values = self._polyline(latent.numpy().astype(np.float64))
-            return torch.from_numpy(self.grid.snap(values.clip(*self.limits.tolist(), values)))
+        least, most = self.limits.tolist()
+        values = self._polyline(latent.numpy().astype(np.float64))
+        return torch.from_numpy(self.grid.snap(values.clip(least, most, values)))
 
     @cached_property
     def _polyline(self) -> Polyline:

@@ -179,9 +179,9 @@ def state_among(values: Tensor, atoms: Tensor) -> Tensor:
         return torch.zeros(len(values), dtype=torch.long)
     if len(atoms) <= _FEW_ATOMS:
         given, state = values.numpy(), np.full(len(values), len(atoms), np.int8)
-        for position, atom in enumerate(atoms.tolist()):
+        for k, atom in enumerate(atoms.tolist()):
             same = np.isnan(given) if math.isnan(atom) else given == atom
-            state -= same * np.int8(len(atoms) - position)
+            state -= same * np.int8(len(atoms) - k)
         return torch.from_numpy(state.astype(np.int64))
     keys, order = atoms.nan_to_num(math.inf).sort()
     wanted = values.nan_to_num(math.inf).contiguous()

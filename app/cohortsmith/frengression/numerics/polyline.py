@@ -30,9 +30,10 @@ class Polyline:
         held = np.bincount(self._cells(inner.numpy()), minlength=self._last_cell + 1)
         self._first, self._steps = held.cumsum() - held, int(held.max())
 
+    @np.errstate(invalid="ignore")  # NaN stays NaN
     def __call__(self, points: Points) -> Points:
         segments = self._segments(points)
-        found = points - self._starts.take(segments, mode="clip")
+        found: Points = points - self._starts.take(segments, mode="clip")
         found *= self._slopes.take(segments, mode="clip")
         found += self._heights.take(segments, mode="clip")
         return found

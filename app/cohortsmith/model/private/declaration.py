@@ -87,8 +87,8 @@ def declare_study(
         faults.raise_any()
     if study.cluster is not None and reads_outcomes:
         message = (
-            "A private fit takes no `cluster`: it protects subjects, not groups, and gives no "
-            "intervals for clusters to widen. Leave it out."
+            "A private fit takes no `cluster`: it protects subjects, not groups, and its "
+            "intervals take subjects to be independent. Leave it out."
         )
         faults.add(["body", "study", "cluster"], message)
     if study.event and study.event.entry is not None:

@@ -18,7 +18,7 @@ _NARROWEST = 1e-6  # relative to the bounds; float32 cannot resolve much less
 
 @dataclass(frozen=True)
 class Declared:
-    """`stand_in` is the code of the first declared level, which any other value becomes.
+    """`stand_in` is the code of the level that any undeclared value becomes.
 
     A number is moved within its bounds unless `is_clamped` is false, as for a report.
     """

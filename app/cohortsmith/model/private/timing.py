@@ -86,7 +86,8 @@ def declare_status(event: Event, domain: Domain) -> tuple[Declared, EventLayout]
         blank=not reasons,
         seen_at_censoring=True,
     )
-    return Declared(field, stand_in=float(ordered.index(levels[0]))), layout
+    # A misspelt status must not count as an event.
+    return Declared(field, stand_in=float(len(causes))), layout
 
 
 def indicator_periods(visits: int) -> Periods:

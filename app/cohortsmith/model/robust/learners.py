@@ -150,7 +150,7 @@ def _regressors(
         def design(z: Numbers, x: Numbers) -> Numbers:
             return np.hstack([_UNPENALISED * x, basis(z, x)])
 
-        learner = RidgeCV(_PENALTIES).fit(design(own, given), targets)
+        learner = RidgeCV(_PENALTIES, gcv_mode="svd").fit(design(own, given), targets)
         return lambda z, x: design(z, x) @ learner.coef_ + learner.intercept_
 
     yield under_each_arm(ridge(lambda z, x: z[:, :0]))
