@@ -1,6 +1,7 @@
 """Blocks cover a cohort once, and come in order wherever they are made."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import count, islice, pairwise
 
@@ -34,6 +35,20 @@ def test_only_an_idle_process_looks_ahead_and_not_far(is_idle):
     results = Lookahead(2, lambda: is_idle).results(partial(made, k) for k in numbers)
     assert list(islice(results, 10)) == [(k, k == 0 or not is_idle) for k in range(10)]
     assert next(numbers) == 10 + 2 * is_idle
+
+
+def test_a_slow_first_block_does_not_hold_up_another_stream():
+    lookahead, started, passed = Lookahead(1, lambda: False), threading.Event(), threading.Event()
+
+    def slow():
+        started.set()
+        return passed.wait(30)
+
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(list, lookahead.results(iter([slow])))
+        started.wait(30)
+        list(lookahead.results(iter([passed.set])))
+        assert first.result() == [True]
 
 
 def test_a_block_that_fails_ahead_fails_the_stream_in_its_place():

@@ -60,6 +60,16 @@ def test_slices_agree_far_into_a_stream_where_blocks_are_larger(fitted):
         assert part.equals(whole.slice(offset, n))
 
 
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_a_small_pull_comes_in_one_piece_and_a_large_one_is_streamed(briefly_fitted, format):
+    small, large = (
+        briefly_fitted.get(PATH, params={"n": n, "seed": 1, "format": format}) for n in (1000, 3000)
+    )
+    assert int(small.headers["content-length"]) == len(small.content)
+    assert large.headers["transfer-encoding"] == "chunked"
+    assert READERS[format](small.content).equals(READERS[format](large.content).head(1000))
+
+
 def test_concurrent_requests_get_their_own_seeds_rows(briefly_fitted):
     def fetch(seed):
         return briefly_fitted.get(PATH, params={"n": 20_000, "seed": seed}).content

@@ -13,6 +13,10 @@ from cohortsmith.errors import InvalidError
 from cohortsmith.model.private.cells import clamped
 from cohortsmith.model.private.rows import declared_data
 from cohortsmith.model.private.source import assumptions
+from cohortsmith.model.private.timing import declare_status
+from cohortsmith.spec.privacy import Domain
+from cohortsmith.spec.study import Event
+from cohortsmith.tables.written import Reading
 from tests.privacy.hostile import FORMATS, LABELS, LEAK_IF_TYPED, PAIRS, hostile_pairs, known_pair
 from tests.support import files
 from tests.support.private import Design, between, levels
@@ -160,3 +164,10 @@ def test_what_is_assumed_follows_the_options_and_tells_nothing_of_the_rows():
     assert assumed(plain) == assumed(f"{plain}1,2,caf\u00e9\n".encode("cp1252"))
     given = assumed(plain, encoding="utf-8", header=1)
     assert [each.code for each in assumed(plain) if each not in given] == ["encoding", "header"]
+
+
+@pytest.mark.parametrize("declared", [("dead", "alive"), ("alive", "dead")])
+def test_a_misspelt_status_counts_as_censoring(declared):
+    status, _ = declare_status(Event(status="s", value="dead"), Domain(levels=list(declared)))
+    codes = clamped(pl.Series(["dead", "alive", "alvie"]), status, Reading())
+    assert status.field.decode(codes).to_pylist() == ["dead", "alive", "alive"]
