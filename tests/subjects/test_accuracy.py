@@ -50,7 +50,6 @@ def transported(api):
     return np.array(covered), np.array(errors)
 
 
-@pytest.mark.xfail(strict=True, reason="five cover, with misses on both sides")
 def test_transported_intervals_cover(transported):
     """Of eight honest 95% intervals, three miss once in 170 times."""
     assert transported[0][:, 0].sum() >= 6
@@ -63,11 +62,8 @@ def test_an_effect_is_transported_to_a_shifted_population(transported):
     assert (np.abs(np.mean(errors, 0)) < [0.1, 0.05]).all()
 
 
-@pytest.mark.parametrize(
-    "slope",
-    [0, pytest.param(1, marks=pytest.mark.xfail(strict=True, reason="0.259 against 0.250"))],
-)
-def test_rescaling_brings_individual_effects_nearer_the_truth(monkeypatch, slope):
+@pytest.mark.parametrize("slope", [0, 1])
+def test_refitting_the_variation_brings_individual_effects_nearer_the_truth(monkeypatch, slope):
     """A curved prognosis invites variation that is not there."""
     random = np.random.default_rng(0)
     rows = pd.DataFrame(random.normal(size=(3000, 4)), columns=STUDY["covariates"])
@@ -87,7 +83,7 @@ def test_rescaling_brings_individual_effects_nearer_the_truth(monkeypatch, slope
         return (found.y_treated_mean - found.y_control_mean - effects).std()
 
     rescaled = error()
-    monkeypatch.setattr(fit, "rescale_variation", lambda outcome, *_: outcome)
+    monkeypatch.setattr(fit, "refit_variation", lambda outcome, *_: outcome)
     assert rescaled < error()
 
 

@@ -19,7 +19,7 @@ from cohortsmith.frengression.objective import minimise_objective
 from cohortsmith.frengression.outcome.conditional import Outcome
 from cohortsmith.frengression.outcome.copula import fit_noise_factor
 from cohortsmith.frengression.outcome.correction import correct
-from cohortsmith.frengression.outcome.heterogeneity import rescale_variation
+from cohortsmith.frengression.outcome.heterogeneity import refit_variation
 from cohortsmith.frengression.outcome.response import describe_response
 from cohortsmith.frengression.outcome.start import Start, linear_start, recentre
 from cohortsmith.frengression.simulation.course import Course, run, scripted
@@ -97,7 +97,8 @@ def fit_outcomes(
         )
         residuals = treatment_residuals(rows, expected)
         if not model.design.has_feedback and data.treatment_kinds == ("nominal",):
-            outcome = rescale_variation(outcome, draft.values, rows.inputs, residuals, own)
+            units = rows.subjects if data.clusters is None else data.clusters[rows.subjects]
+            outcome = refit_variation(outcome, draft.values, rows.inputs, residuals, own, units)
         outcomes[key], equations = correct(
             outcome, draft.values, rows, residuals, own, model.design.baseline_width
         )

@@ -1,43 +1,47 @@
-"""Rescales how far an arm's effect varies between subjects, to what held-out subjects bear out.
+"""Re-estimates how an arm's effect varies between subjects, from out-of-fold residuals.
 
 Networks find some variation where there is none, and early stopping shrinks what is there. So the
-out-of-fold residuals are regressed on the out-of-fold variation, times the part of treatment that
-covariates do not explain. The slope says by how much to multiply it. h's last layer is then solved
-for those means, so the rows have them too, and drawing them costs no more.
+residuals are regressed on the variation, times the part of treatment that covariates do not
+explain, as in Nie and Wager's R-learner. The variation has two parts, since one multiple for both
+would keep the networks' noise wherever a linear trend is real:
+
+    linear in the covariates    its slopes are estimated afresh, and shrunk by empirical Bayes
+    the rest                    it is multiplied by as much as held-out subjects bear out
+
+Where slopes would be too many to estimate, all of it counts as the rest.
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
-from cohortsmith.frengression.data.inputs import Inputs
-from cohortsmith.frengression.debiasing.correction import TreatmentResiduals
+from cohortsmith.frengression.data.inputs import MOST_INTERACTIONS, Inputs
+from cohortsmith.frengression.debiasing.correction import TreatmentResiduals, estimable
 from cohortsmith.frengression.debiasing.equations import out_of_fold
+from cohortsmith.frengression.outcome.arm_means import MOST_ARMS, arm_means, with_means_moved
 from cohortsmith.frengression.outcome.conditional import Outcome
-from cohortsmith.frengression.outcome.margin import FlexibleMargin
 
-_MOST_ARMS = 4  # each is another pass over the rows
-_FEWEST_ROWS = 500  # about ten for each weight that is solved for
+_FEWEST_ROWS = 500  # about five for each weight that is solved for
 _MOST_ROWS, _SOLVED_ROWS = 8192, 2048  # bound the time
-_NODES = 12  # of quadrature: differences between arms need few
-_NUDGE = 0.05  # a finite difference in h's output, wide enough to span rounding
+_UNITS_A_SLOPE = 50  # subjects or clusters; with fewer, a sandwich covariance is too rough
 _DOUBT = 0.15  # about the scale of variation that is real, which is near 1
 _WORTHWHILE = 0.01  # of the residuals' spread; a smaller change is left undone
-_LEVEL_WEIGHT = 0.5  # of keeping a subject's mean, against reaching their effect
-_RIDGE = 1e-5  # it only settles weights that repeat one another
+_EM_STEPS = 100  # a slope that is noise falls as one over their number
 
 
-def rescale_variation(
+def refit_variation(
     outcome: Outcome,
     values: Tensor,
     inputs: Inputs,
     treatments: TreatmentResiduals,
     held_out: Tensor,
+    units: Tensor,
 ) -> Outcome:
-    """Only a numeric outcome is changed, of one treatment with a few arms."""
+    """Only a numeric outcome is changed, of one treatment with a few arms.
+
+    `units` [rows] number the subjects or their clusters.
+    """
     is_numeric = outcome.response.levels is None and not outcome.keeps_margin
     if not is_numeric or len(inputs.treatments) != 1 or len(values) < _FEWEST_ROWS:
         return outcome
@@ -45,35 +49,43 @@ def rescale_variation(
     some = torch.arange(0, len(values), 1 + len(values) // _MOST_ROWS)
     inputs, held_out = inputs.take(some[None]), held_out[:, some]
     arms, given = inputs.treatments[0][0].unique(dim=0, return_inverse=True)
-    if not 1 < len(arms) <= _MOST_ARMS:
+    if not 1 < len(arms) <= MOST_ARMS:
         return outcome
-    means = _means(outcome, inputs, arms)
+    means, units = arm_means(outcome, inputs, arms), units[some].unique(return_inverse=True)[1]
     held = torch.stack([out_of_fold(each, held_out) for each in means])
     own = torch.eye(len(arms), dtype=torch.float64)[:, given]
     # Each arm's indicator less its chance, since the features are linear in the indicators.
     centred = (arms - arms.mean(0)).double()
     surprise = torch.linalg.pinv(centred.T, rtol=1e-5) @ unexplained[some].double().T
-    residuals = values[some] - (own * held).sum(0)
-    scale = _scale(*_slope(residuals, held, own, surprise))
-    chances = (own - surprise)[:, None]
-    change = (scale - 1) * _variation(means, chances)
+    residuals, chances = values[some] - (own * held).sum(0), (own - surprise)[:, None]
+
+    read = _with_slopes(outcome, inputs.covariates[0], own, int(units.max()) + 1)
+    covariates = inputs.covariates[0][:, read].double()
+    found = (surprise * _variation(held, own - surprise)).sum(0)
+    scale, slopes = _borne_out(residuals, found, surprise, covariates, units)
+    linear = torch.nn.functional.pad(slopes @ covariates.T, (0, 0, 1, 0))
+    change = _variation((scale - 1) * means + linear[:, None], chances)
     if change.square().mean().sqrt() < _WORTHWHILE * residuals.std():
         return outcome
     rows = torch.arange(0, len(some), 1 + len(some) // _SOLVED_ROWS)
     inputs, change, chances = inputs.take(rows[None]), change[..., rows], chances[..., rows]
-    moved = _moved(outcome, inputs, arms, change, chances)
+    moved = with_means_moved(outcome, inputs, arms, change, chances, inputs.unpenalised + read)
     # The step is linear, and an outcome's scale may be far from that.
-    missed = _means(moved, inputs, arms) - means[..., rows] - change
+    missed = arm_means(moved, inputs, arms) - means[..., rows] - change
     return moved if _variation(missed, chances).norm() < change.norm() else outcome
 
 
-def _means(outcome: Outcome, inputs: Inputs, arms: Tensor) -> Tensor:
-    """[arms, members, rows]."""
-    return torch.stack([outcome.law(_under(inputs, arm)).mean(_NODES) for arm in arms])
+def _with_slopes(outcome: Outcome, covariates: Tensor, own: Tensor, units: int) -> Tensor:
+    """The covariates in which an effect gets a slope: all that every arm can estimate, or none.
 
-
-def _under(inputs: Inputs, arm: Tensor) -> Inputs:
-    return replace(inputs, treatments=(arm.expand_as(inputs.treatments[0]),))
+    An outcome on normal scores is skewed or has spikes, so its effect is unlikely to be linear.
+    """
+    room = min(MOST_INTERACTIONS, units // _UNITS_A_SLOPE) // (len(own) - 1)
+    none = torch.arange(0)
+    if len(outcome.response.scale.latents) > 2 or not 0 < covariates.shape[1] <= 2 * room:
+        return none
+    read = torch.stack([estimable(covariates[arm > 0]) for arm in own]).all(0).nonzero()[:, 0]
+    return read if len(read) <= room else none
 
 
 def _variation(means: Tensor, chances: Tensor) -> Tensor:
@@ -82,15 +94,45 @@ def _variation(means: Tensor, chances: Tensor) -> Tensor:
     return means - (chances * means).sum(0)
 
 
-def _slope(residuals: Tensor, means: Tensor, own: Tensor, surprise: Tensor) -> tuple[float, float]:
-    """The multiple of the variation that is borne out, and its standard error."""
-    variation = _variation(means, own - surprise)
-    # Each arm's average effect is the correction's to settle, so it is held apart.
-    directions = torch.cat([(surprise * variation).sum(0)[None], surprise[1:], own.sum(0)[None]])
-    inverse = torch.linalg.pinv(directions @ directions.T, hermitian=True)
-    slopes = inverse @ directions @ residuals
-    error = (inverse[0] @ directions * (residuals - slopes @ directions)).norm()
-    return 1 + float(slopes[0]), max(float(error), 1e-6)
+def _borne_out(
+    residuals: Tensor, found: Tensor, surprise: Tensor, covariates: Tensor, units: Tensor
+) -> tuple[float, Tensor]:
+    """A multiple of the variation, and slopes [arms - 1, covariates] to add to that.
+
+    `found` [rows] is what the networks' variation adds to each subject's fitted value.
+    """
+    covariates = (covariates - covariates.mean(0)).T
+    products = (surprise[1:, None] * covariates).flatten(0, 1)
+    # Each arm's average effect and the prognosis are the correction's to settle.
+    lines = torch.cat([products, surprise[1:], covariates, torch.ones_like(found)[None]])
+    of_networks = torch.linalg.pinv(lines @ lines.T, hermitian=True) @ lines @ found
+    terms = torch.cat([(found - of_networks @ lines)[None], lines])
+    weights = torch.linalg.pinv(terms @ terms.T, hermitian=True) @ terms
+    estimates = weights @ (residuals + found)
+    influence = weights * (residuals + found - estimates @ terms)
+    influence = influence.new_zeros(len(terms), int(units.max()) + 1).index_add_(
+        1, units, influence
+    )
+    covariance, linear = influence @ influence.T, slice(1, 1 + len(products))
+    error = max(float(covariance[0, 0].sqrt()), 1e-6)
+    scale = _scale(float(estimates[0]), error)
+    slopes = _shrunk(estimates[linear], covariance[linear, linear])
+    added = slopes - scale * of_networks[: len(products)]
+    return scale, added.view(len(surprise) - 1, len(covariates))
+
+
+def _shrunk(slopes: Tensor, covariance: Tensor) -> Tensor:
+    """Each by a normal prior whose variance is estimated, then all by James and Stein's factor."""
+    if not len(slopes):
+        return slopes
+    covariance = covariance + 1e-12 * torch.eye(len(slopes))
+    variances = slopes.square() + covariance.diagonal()
+    for _ in range(_EM_STEPS):
+        kept = variances[:, None] * torch.linalg.inv(variances.diag() + covariance)
+        variances = (kept @ slopes).square() + variances * (1 - kept.diagonal())
+    evidence = float(slopes @ torch.linalg.solve(covariance, slopes))
+    shrunk: Tensor = kept @ slopes * (1 - len(slopes) / max(evidence, len(slopes)))
+    return shrunk
 
 
 def _scale(slope: float, error: float) -> float:
@@ -100,48 +142,3 @@ def _scale(slope: float, error: float) -> float:
     log_odds = ((slope - 1) / spread) ** 2 / 2 - (slope / error) ** 2 / 2 + math.log(spread / error)
     # Data that say nothing change nothing.
     return if_real * (1 - max(0.0, math.tanh(log_odds / 2)))
-
-
-def _moved(
-    outcome: Outcome, inputs: Inputs, arms: Tensor, change: Tensor, chances: Tensor
-) -> Outcome:
-    """With its means [arms, members, rows] moved by about `change`, by least squares."""
-    assert isinstance(outcome.margin, FlexibleMargin)
-    slopes = torch.stack([_slopes(outcome, _under(inputs, arm)) for arm in arms])
-    level = (chances[..., None] * slopes).sum(0, keepdim=True)
-    terms = torch.cat([slopes - level, _LEVEL_WEIGHT * level]).transpose(0, 1).flatten(1, 2)
-    wanted = torch.cat([change, 0 * change[:1]]).transpose(0, 1).flatten(1)
-    gram = terms.mT @ terms
-    ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] * torch.eye(gram.shape[1])
-    steps = torch.linalg.solve(gram + ridge, terms.mT @ wanted[..., None])[..., 0].float()
-
-    f, h = (
-        network.with_weights(network.weights.clone())
-        for network in (outcome.margin.network, outcome.association)
-    )
-    width = arms.shape[1]
-    of_spread, of_hidden, of_inputs, of_bias = steps.split([width, h.sizes[-2], h.sizes[0], 1], 1)
-    # f's spread scales the prognosis in an arm. h's takes that back out of the noise.
-    f.parts[0][:, :width, 1] += of_spread
-    h.parts[0][:, :width, 1] -= of_spread
-    h.parts[-2][:, :, 0] += of_hidden
-    h.parts[0][:, :, 0] += of_inputs
-    h.parts[-1][:, :, 0] += of_bias
-    return replace(outcome, margin=FlexibleMargin(f), association=h)
-
-
-def _slopes(outcome: Outcome, inputs: Inputs) -> Tensor:
-    """[members, rows, weights]: of the mean, in each weight that `_moved` changes."""
-    law, shown = outcome.law(inputs), inputs.for_association()
-    assert law.association is not None
-    up, down = (
-        replace(law, association=law.association.shifted(torch.tensor(step))).mean(_NODES)
-        for step in (_NUDGE, -_NUDGE)
-    )
-    hidden, layers = shown, outcome.association.parts[1:-2]
-    for matrix, bias in zip(layers[::2], layers[1::2], strict=True):
-        hidden = silu(hidden @ matrix + bias)
-    prognosis = law.association(torch.zeros(1, 1, 1)).mT
-    rest = torch.cat([shown, torch.ones_like(shown[..., :1])], 2).expand(len(hidden), -1, -1)
-    terms = torch.cat([prognosis * inputs.treatments[0], hidden, rest], 2)
-    return ((up - down) / (2 * _NUDGE))[..., None] * terms
