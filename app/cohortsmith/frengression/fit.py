@@ -90,7 +90,8 @@ def fit_frengression(
             pre_additive=pre_additive,
         )
         solved |= of_outcomes
-    model = match_prognosis(model, data, seed)
+    confounded = bool(data.plan.outcomes) and treatment_residuals(visits[0], expected).confounded
+    model = match_prognosis(model, data, seed, confounded=confounded)
     error = sampling_error(design, data, seen, solved, counts)
     return Fit(replace(model, sampling_error=error), expected)
 

@@ -13,12 +13,13 @@ from torch import Tensor
 from cohortsmith.frengression.data.history import FeatureDesign, History
 from cohortsmith.frengression.data.inputs import Inputs
 from cohortsmith.frengression.data.training_data import FollowUp, TrainingData
+from cohortsmith.frengression.debiasing.assignment import match_assignment
 from cohortsmith.frengression.debiasing.correction import ENOUGH, estimable, with_slopes
 from cohortsmith.frengression.debiasing.folds import MEMBERS
 from cohortsmith.frengression.model import Frengression
 from cohortsmith.frengression.numerics import glm
 from cohortsmith.frengression.outcome.conditional import Outcome
-from cohortsmith.frengression.outcome.correction import mean_and_slope
+from cohortsmith.frengression.outcome.correction import NODES, mean_and_slope
 from cohortsmith.frengression.simulation.noise import MemberNoise
 from cohortsmith.frengression.simulation.walk import Walk
 from cohortsmith.frengression.survival.hazards import Events, Hazard
@@ -29,13 +30,20 @@ _ROUNDS = 3  # each leaves about a fifth of the gap
 _LONGEST_STEP = 0.3  # on the latent scale; a longer one means that the regression is unstable
 
 
-def match_prognosis(model: Frengression, data: TrainingData, seed: int) -> Frengression:
-    """For a study whose covariates all come before its treatments."""
+def match_prognosis(
+    model: Frengression, data: TrainingData, seed: int, *, confounded: bool
+) -> Frengression:
+    """For a study whose covariates all come before its treatments.
+
+    A `confounded` assignment is matched first, since the regression depends on it.
+    """
     design, plan = model.design, model.design.plan
     if design.has_feedback or plan.early or len(data.baseline) > _MOST_SUBJECTS:
         return model
     noise = MemberNoise(seed, 0, _SIMULATED, "prognosis", MEMBERS, alike=False)
-    walk = Walk(model, model.g.baseline.draw(noise).values, noise)
+    baseline = model.g.baseline.draw(noise).values
+    model = match_assignment(model, data, baseline) if confounded else model
+    walk = Walk(model, baseline, noise)
     walk.draw_treatments(0, plan.decided(0, "late"), {})
     real = History(design, data.baseline)
     real.add_treatments(dict(enumerate(data.treatments[0].T)))
@@ -101,18 +109,18 @@ def _match_outcome(outcome: Outcome, values: Tensor, terms: _Terms, inputs: Inpu
         (levels[0], levels.diff()) if is_binary else (values.nanmean(), values[seen].std())
     )
     regress = glm.logistic if is_binary else glm.linear
-    wanted, average = regress(terms.real[seen], (values[seen] - origin) / unit), None
+    wanted = regress(terms.real[seen], (values[seen] - origin) / unit)
     ends = torch.tensor([-1.0, 1.0])[None, :, None]
     of_h = float(outcome.f(inputs)(ends).diff(dim=1).mean() / 2)
+    first, slopes = mean_and_slope(outcome.law(inputs))
+    slope, average = slopes.mean() / unit, (first.mean() - origin) / unit
     for done in range(_ROUNDS + 1):
-        means, slopes = (each.flatten() / unit for each in mean_and_slope(outcome.law(inputs)))
-        means -= origin / unit
-        average = means.mean() if average is None else average
+        means = ((outcome.law(inputs).mean(NODES) if done else first).flatten() - origin) / unit
         # How far a shift of f moves the regression's linear predictor.
-        gain = float(slopes.mean() / ((means * (1 - means)).mean() if is_binary else 1))
+        gain = float(slope / ((means * (1 - means)).mean() if is_binary else 1))
         assert outcome.correction is not None
         correction, association = outcome.correction.clone(), outcome.association
-        correction[:, 0] += float((average - means.mean()) / slopes.mean().clamp(min=1e-9))
+        correction[:, 0] += float((average - means.mean()) / slope.clamp(min=1e-9))
         if done < _ROUNDS:
             gap = (wanted - regress(terms.simulated, means)) / max(gain * of_h, 1e-9)
             association = with_slopes(association, terms.slopes(gap))

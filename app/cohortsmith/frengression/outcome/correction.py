@@ -15,16 +15,16 @@ from cohortsmith.frengression.debiasing.correction import (
 from cohortsmith.frengression.debiasing.equations import Equations, out_of_fold, solve
 from cohortsmith.frengression.outcome.conditional import Law, Outcome
 
-_NODES = 24  # of quadrature; its error is far below a residual's
+NODES = 24  # of quadrature; its error is far below a residual's
 _NUDGE = 0.05  # a finite difference on the latent scale, wide enough to span rounding
 _ROWS_AT_ONCE = 2048  # bounds memory
 
 
 def mean_and_slope(law: Law) -> tuple[Tensor, Tensor]:
     """[members, rows]: the mean, and how fast it rises when f is shifted."""
-    mean = law.mean(_NODES).double()
+    mean = law.mean(NODES).double()
     raised = replace(law, margin=law.margin.shifted(torch.tensor(_NUDGE)))
-    return mean, (raised.mean(_NODES) - mean) / _NUDGE
+    return mean, (raised.mean(NODES) - mean) / _NUDGE
 
 
 def correct(
@@ -57,7 +57,7 @@ def correct(
 
     def evaluate(fit: Outcome, with_slope: bool) -> tuple[Tensor, Tensor | None]:
         if not with_slope:
-            return values - torch.cat([fit.law(part).mean(_NODES) for part in parts], 1), None
+            return values - torch.cat([fit.law(part).mean(NODES) for part in parts], 1), None
         means, slopes = zip(*(mean_and_slope(fit.law(part)) for part in parts), strict=True)
         return values - torch.cat(means, 1), torch.cat(slopes, 1)
 
