@@ -14,8 +14,10 @@ _HARMLESS = r"^([+-]+|[+-]/[+-]|[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?%?)$"
 
 def write_csv(batches: Batches) -> Chunks:
     for position, batch in enumerate(batches):
-        numbered = pl.DataFrame(batch.rename_columns([str(k) for k in range(batch.num_columns)]))
-        frame = pl.DataFrame([_as_plain_text(column) for column in numbered])
+        frame = pl.DataFrame(batch.rename_columns([str(k) for k in range(batch.num_columns)]))
+        for k, dtype in enumerate(frame.dtypes):
+            if dtype in (pl.String, pl.Categorical, pl.Enum):
+                frame.replace_column(k, _as_plain_text(frame.to_series(k)))
         sink = io.BytesIO()
         if position == 0:
             sink.write(_header(tuple(batch.schema.names)))
@@ -36,8 +38,6 @@ def _quoted(name: str) -> str:
 
 def _as_plain_text(column: pl.Series) -> pl.Series:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if not (column.dtype == pl.String or isinstance(column.dtype, pl.Categorical | pl.Enum)):
-        return column
     text = column.cast(pl.String)
     levels = text.drop_nulls().unique()
     risky = levels.filter(levels.str.contains(_FORMULA) & ~levels.str.contains(_HARMLESS))
