@@ -1,6 +1,6 @@
 """Every module here that defines `run(runs)` or `run(runs, mode)` is a part.
 
-It may declare `RUNS`, `QUICK_RUNS` (0 leaves it out of the quick mode) and `NEEDS_BASELINES`.
+It declares `RUNS`, `QUICK_RUNS` (0 leaves it out of the quick mode) and perhaps `NEEDS_BASELINES`.
 """
 
 import inspect
@@ -17,20 +17,6 @@ import typer
 from bench.hardware import describe_hardware
 from bench.mode import Mode
 
-# Full and quick runs, for parts that declare none.
-_USUAL_RUNS = (3, 1)
-_RUNS = {
-    "curves": (10, 1),
-    "deriving": (1, 0),
-    "effects": (100, 1),
-    "growth": (1, 0),
-    "intervals": (100, 1),
-    "load": (1, 0),
-    "shapes": (10, 1),
-    "trials": (2, 0),
-    "uploads": (1, 0),
-    "visits": (5, 0),
-}
 _NAMES = [
     path.stem
     for path in sorted(Path(__file__).parent.glob("*.py"))
@@ -40,8 +26,8 @@ Part = StrEnum("Part", _NAMES)  # type: ignore[misc]
 
 
 def _run_part(name: str, runs: int | None, *, named: bool, quick: bool, baselines: bool) -> None:
-    part, (full, few) = import_module(f"bench.{name}"), _RUNS.get(name, _USUAL_RUNS)
-    full, few = getattr(part, "RUNS", full), getattr(part, "QUICK_RUNS", few)
+    part = import_module(f"bench.{name}")
+    full, few = part.RUNS, part.QUICK_RUNS
     print(f"\n## {name}", flush=True)
     if getattr(part, "NEEDS_BASELINES", False) and not baselines:
         print("\nLeft out: it needs --baselines.")

@@ -14,7 +14,7 @@ from bench.service import print_table
 from cohortsmith.spec.study import Study
 
 RUNS, QUICK_RUNS, NEEDS_BASELINES = 30, 1, True
-_RECIPE_EFFECTS, _RECIPE_CURVES = 3, 5
+_RECIPE_EFFECTS, _RECIPE_CURVES = 3, 3
 # LightGBM's default has 31 leaves, and overfits the propensity.
 _TREES: dict[str, dict[str, float]] = {
     "default trees": {},

@@ -15,7 +15,7 @@ from cohortsmith.benchmarks.one_visit import OneVisit
 from cohortsmith.model.field import Numbers
 from cohortsmith.spec.study import Study
 
-RUNS = 6
+RUNS, QUICK_RUNS = 6, 1
 NAMES = ("sun", "hirano-imbens")
 DOSES = np.arange(25) / 4
 HIGHEST_DOSE = 3

@@ -13,6 +13,7 @@ from scipy.stats import kstest, laplace
 from bench.real import NHEFS
 from bench.service import Service, print_table, serving
 
+RUNS, QUICK_RUNS = 1, 0
 _MARGIN = {"wt82_71": {"family": "laplace", "mean": "1 + 3*qsmk", "scale": 5}}
 
 

@@ -12,6 +12,7 @@ from bench import local
 from bench.service import print_table
 from cohortsmith.spec.study import Study
 
+RUNS, QUICK_RUNS = 1, 0
 # Scenario, its parameters, and subjects.
 _SIZES: list[tuple[str, dict[str, int], int]] = [
     ("weak-overlap", {"beta": 1}, 50_000),

@@ -6,6 +6,7 @@ from bench import local
 from bench.replicates import HEADER, replicate, summary
 from bench.service import print_table
 
+RUNS, QUICK_RUNS = 50, 1
 _CASES = [("feedback", 3000, 4), ("survival-1", 6000, 5)]
 
 

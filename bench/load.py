@@ -15,8 +15,9 @@ import psutil
 
 from bench.service import Service, print_table, serving
 
+RUNS, QUICK_RUNS = 1, 0
 _CLIENTS = 50
-_WARM_UP_SECONDS, _SECONDS = 15, 240
+_WARM_UP_SECONDS, _SECONDS = 15, 120
 _MOST_REQUESTS_EACH = 2000
 _MODEL = "/models/example"
 # Name: weight, method, path.

@@ -16,7 +16,7 @@ from cohortsmith.spec.privacy import DEFAULT_GENERATOR
 from cohortsmith.spec.results import Margin
 from cohortsmith.spec.study import Study
 
-RUNS, QUICK_RUNS = 100, 0
+RUNS, QUICK_RUNS = 50, 0
 _TRUTH_SUBJECTS = 400_000
 _END, _VISITS = 36, [0, 1, 2, 3]
 _COVARIATES: dict[str, Any] = {

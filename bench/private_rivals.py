@@ -14,7 +14,6 @@ from cohortsmith.model.field import Numbers
 
 RUNS, QUICK_RUNS, NEEDS_BASELINES = 4, 0, True
 _EPSILONS = (1, 4)
-_STUDIES = {"`weak-overlap`": private_studies.weak_overlap, "ACTG 175": private_studies.actg}
 _BINS = 16
 _RIVALS_COST = 4  # they take minutes, so they have one run for so many of ours
 
@@ -64,14 +63,13 @@ def _tools() -> Iterator[tuple[str, Callable[[Case, float, int], pl.DataFrame]]]
 
 def run(runs: int) -> None:
     def rows() -> Iterator[list[object]]:
-        for study, make in _STUDIES.items():
-            for tool, synthesise in _tools():
-                count = runs if tool.islower() else -(-runs // _RIVALS_COST)
-                cases, cells = list(map(make, range(count))), []
-                for epsilon in _EPSILONS:
-                    found = [_errors(c, synthesise(c, epsilon, k)) for k, c in enumerate(cases)]
-                    effects, tables = zip(*found, strict=True)
-                    cells.append(f"{np.square(effects).mean() ** 0.5:.2g} / {np.mean(tables):.3f}")
-                yield [study, tool, *cells]
+        for tool, synthesise in _tools():
+            count = runs if tool.islower() else -(-runs // _RIVALS_COST)
+            cases, cells = list(map(private_studies.weak_overlap, range(count))), []
+            for epsilon in _EPSILONS:
+                found = [_errors(c, synthesise(c, epsilon, k)) for k, c in enumerate(cases)]
+                effects, tables = zip(*found, strict=True)
+                cells.append(f"{np.square(effects).mean() ** 0.5:.2g} / {np.mean(tables):.3f}")
+            yield [tool, *cells]
 
-    print_table(["study", "tool", *(f"ε = {epsilon}" for epsilon in _EPSILONS)], rows())
+    print_table(["tool", *(f"ε = {epsilon}" for epsilon in _EPSILONS)], rows())

@@ -10,10 +10,10 @@ from cohortsmith.model.field import Numbers
 HEADER = ["bias", "RMSE", "95% intervals that cover", "mean half-width", "width, of that needed"]
 
 
-def replicate(scenario: Scenario, subjects: int, runs: int) -> Numbers:
+def replicate(scenario: Scenario, subjects: int, runs: int, first: int = 0) -> Numbers:
     """[times, runs, 3]: each default effect and the ends of its interval, less the truth."""
     truths, found = [truth.estimate for truth in scenario.truth()], []
-    for seed in range(runs):
+    for seed in range(first, first + runs):
         model = local.fit(local.sample(scenario, seed, n=subjects), scenario.study(), seed)
         # An effect that is given no interval counts as not covered.
         found.append(

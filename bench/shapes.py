@@ -11,7 +11,7 @@ from bench.service import print_table
 from cohortsmith.model.field import Numbers
 from cohortsmith.spec.study import Study
 
-RUNS = 6
+RUNS, QUICK_RUNS = 6, 1
 # The scenario's doses lie between 0 and 2.
 _DOSES = np.array([1, 2.25, 2.5, 2.75, 3])
 _DECILES = [k / 10 for k in range(1, 10)]

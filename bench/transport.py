@@ -17,7 +17,9 @@ from cohortsmith.spec.queries import EffectsRequest, MarginsRequest
 from cohortsmith.spec.study import Study
 
 RUNS, QUICK_RUNS = 100, 0
-_FITTED, _TARGET, _TRUTH = 1500, 500, 1_000_000
+_TARGET, _TRUTH = 500, 1_000_000
+# Subjects fitted, and `modifiers`.
+_CASES: list[tuple[int, list[str]]] = [(1500, []), (4000, []), (1500, ["age", "male"])]
 _SHIFT = 0.75  # in standard deviations of age and of severity
 
 
@@ -34,12 +36,12 @@ def people(n: int, seed: int, shift: float = 0.0) -> pl.DataFrame:
     return pl.DataFrame(columns | {"x": 1 * x, "y": y, "untreated": untreated, "effect": effect})
 
 
-def measure(modifiers: list[str], runs: int, first: int = 0) -> Iterator[list[object]]:
+def measure(fitted: int, modifiers: list[str], runs: int) -> Iterator[list[object]]:
     covariates = ["age", "severity", "male", "marker"]
     study = Study(treatments=["x"], outcomes=["y"], covariates=covariates, modifiers=modifiers)
     on_the_treated, found = people(_TRUTH, 0).filter(x=1)["effect"].to_numpy().mean(), []
-    for seed in range(first, first + runs):
-        model = local.fit(people(_FITTED, 2 * seed + 1), study, seed)
+    for seed in range(runs):
+        model = local.fit(people(fitted, 2 * seed + 1), study, seed)
         target = people(_TARGET, 2 * seed + 2, _SHIFT)
         subjects = Subjects(model, SubjectTable.of(target), None, "body")
         (moved,), _ = describe_effects(model, EffectsRequest(), "body", subjects)
@@ -53,9 +55,9 @@ def measure(modifiers: list[str], runs: int, first: int = 0) -> Iterator[list[ob
         found.append([np.array([v, *(ends or [np.nan] * 2)]) - truth for v, ends, truth in entries])
     names = ("transported effect", "external control's mean", "effect on the treated")
     for name, own in zip(names, np.swapaxes(found, 0, 1), strict=True):
-        yield [name, ", ".join(modifiers) or "none", *summary(own)]
+        yield [name, f"{fitted:,}", ", ".join(modifiers) or "none", *summary(own)]
 
 
 def run(runs: int) -> None:
-    rows = (row for modifiers in ([], ["age", "male"]) for row in measure(modifiers, runs))
-    print_table(["figure", "`modifiers`", *HEADER], rows)
+    rows = (row for case in _CASES for row in measure(*case, runs))
+    print_table(["figure", "subjects", "`modifiers`", *HEADER], rows)

@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from bench.real import ACTG
 from bench.service import Service, print_table, serving
 
+RUNS, QUICK_RUNS = 2, 0
 _SUBJECTS = 9340
 
 

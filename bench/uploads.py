@@ -20,6 +20,7 @@ import pyreadstat
 
 from bench.service import Service, print_table, serving
 
+RUNS, QUICK_RUNS = 1, 0
 _ROWS = 100_000
 
 

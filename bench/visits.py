@@ -14,6 +14,7 @@ from scipy.stats import kstest
 
 from bench.service import Service, print_table, serving
 
+RUNS, QUICK_RUNS = 10, 0
 _RULE = {"x": {"rule": "z > 0"}}
 # For each setting: the treatments and modifiers at which its curves are compared.
 _CURVES: dict[str, list[tuple[float, dict[str, int]]]] = {
@@ -144,9 +145,8 @@ def run(runs: int) -> None:
     with serving() as service:
         censored = _Case(service, "informative-censoring", 4000, {})
         cases = [
-            (_Case(service, "feedback", 3000, {}), slice(None), True),
+            (_Case(service, "feedback", 3000, {}), slice(0), True),
             (_Case(service, "two-stage", 3000, {}), slice(1), False),
-            (_Case(service, "survival-1", 6000, {"visits": 5}), slice(4, None), False),
             (censored, slice(4, None), False),
         ]
         header = [
