@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import numpy as np
 import pandas as pd
 
-from tests.support import courses, ruled, studies
+from tests.support import courses, designs, ruled, studies
 from tests.support.deriving import derive
 from tests.support.linked import uploaded_trial
 from tests.support.private import between, design, levels
@@ -104,6 +104,12 @@ def populate(api):
     del paths["event-time-rising"][2:]
     joined = {"n": 6, "seed": 1, "format": "arrow", "offset": JOINED_BLOCK}
     paths["narrow"].append(_path("models/narrow@1/samples", joined))
+    people = api.upload(pd.DataFrame({"z": [-1.5, 0, 0.7], "w0": [0.3, -2, 1]}))["id"]
+    theirs = {"subjects": people, "format": "arrow"}
+    paths["varying"] += [
+        f"/v1/models/varying@1/predictions {json.dumps(theirs)}",
+        _path("models/varying@1/effects", {"subjects": people}),
+    ]
     paths["linked"] = ["/v1/models/linked@1", "/v1/models/linked@1/effects"]
     for table in (study["table"], *study["tables"]):
         asked = {"n": 6, "seed": 1, "format": "arrow", "table": table, "offset": 1000}
@@ -187,6 +193,20 @@ def _ordinary_fits():
     yield "whole", ruled.subject_table(300, 0), ruled.SUBJECTS, asked, brief
     asked = Questions({"arm": 1}, {"arm": 0}, {}, "base > 8")
     yield "whole-visits", ruled.visit_table(150, 0), ruled.VISITS, asked, brief
+
+    # Trained for long enough that h has outputs for the arms, and wide enough to skip inputs.
+    z = random.normal(size=(1000, 24)).round(2)
+    x = 1 * (z[:, 0] + random.logistic(size=1000) > 0)
+    y = z[:, 0] + z[:, 1] ** 2 + x * (1 + z[:, 0]) + random.normal(size=1000)
+    rows = pd.DataFrame(z, columns=["z", *(f"w{k}" for k in range(23))]).assign(x=x, y=y.round(2))
+    trained = {"training": {"max_steps": 100}}
+    asked = replace(X, measures=({"among.x": 1},))
+    yield "wide", rows, studies.TINY | {"covariates": list(rows.columns[:-2])}, asked, trained
+    yield "varying", rows, studies.TINY | {"covariates": ["z", "w0"]}, asked, trained
+
+    rows = studies.tiny(120).assign(site=np.arange(120) % 15)
+    yield "clustered", rows, studies.TINY | {"cluster": "site"}, X, brief
+    yield "entering", designs.delayed_entry(150, 0).to_pandas(), designs.ENTERING, EVENT, brief
 
     rows = studies.combination(100, 0)
     study = {"treatments": ["dose"], "outcomes": ["y"], "covariates": ["z1", "z2"]}

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 from tests.compatibility.answers import answer, assert_holds, assert_same_rows
-from tests.compatibility.frozen import RELEASED, RELEASES
+from tests.compatibility.frozen import RELEASED, RELEASES, each
 from tests.support import studies
 from tests.support.deriving import derive
 from tests.support.server import body, cohortsmith
@@ -49,10 +49,6 @@ def frozen_tags():
                         text = model.read("model.json")
                     json.loads(text, object_hook=lambda node: tags.add(node.get("part")))
     return tags - {None}
-
-
-def each(cases, quick):
-    return [pytest.param(*c, marks=() if c[1] in quick else pytest.mark.slow) for c in cases]
 
 
 def test_every_part_that_can_be_stored_is_frozen():

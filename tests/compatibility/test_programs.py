@@ -1,6 +1,7 @@
 """A program written against a release's client and commands works with this one."""
 
 import json
+import re
 import subprocess
 import sys
 from functools import cache
@@ -10,7 +11,7 @@ import pytest
 from cohortsmith.cli import app
 from cohortsmith.client import Client, Job
 from cohortsmith.settings import Settings
-from tests.compatibility.frozen import RELEASED, RELEASES
+from tests.compatibility.frozen import RELEASED, RELEASES, each
 from tests.compatibility.stored import KEY
 from tests.compatibility.surface import breaking_changes, listing
 from tests.support.server import environment
@@ -43,14 +44,13 @@ def program(catalogue_of, tmp_path_factory):
     return run
 
 
+def parts_of(release):
+    return re.findall(r"^def (\w+)\(smith\)", (RELEASES / release / "program.py").read_text(), re.M)
+
+
 @pytest.mark.parametrize(
-    "part",
-    [
-        "client",
-        *(pytest.param(p, marks=pytest.mark.slow) for p in ("jobs", "commands", "operating")),
-    ],
+    ("release", "part"), each([(r, part) for r in RELEASED for part in parts_of(r)], {"client"})
 )
-@pytest.mark.parametrize("release", RELEASED)
 def test_a_releases_program_runs(program, release, part):
     for needed in ("client", part):
         done = program(release, needed)
