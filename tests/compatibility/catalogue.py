@@ -228,6 +228,14 @@ def _ordinary_fits():
     study = studies.TINY | {"subject": "id", "visit": "visit"}
     yield "weeks", rows, study, replace(OVER_VISITS, treated={"x": [0, 1, 0, 1]}), brief
 
+    people = studies.tiny(80).assign(id=range(80))
+    rows = pd.concat(
+        people.assign(week=week, y=(people.z + week * people.x + random.normal(size=80)).round(1))
+        for week in (-1, 0, 1, 2)
+    )
+    study = studies.TINY | {"subject": "id", "visit": "week", "treatment_starts": 1}
+    yield "pre-treatment", rows, study, X, brief
+
     indicated = design("indicator", 80)
     yield "indicator", indicated.rows, indicated.study, INDICATOR, brief
 
