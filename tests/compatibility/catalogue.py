@@ -216,7 +216,9 @@ def _ordinary_fits():
     yield "pre-additive", rows, study | {"modifiers": ["z1"]}, asked, pre_additive
 
     staged = design("two stages", 80)
-    yield "two-stages", staged.rows, staged.study, TWO_STAGES, brief
+    # A dose that the covariate fixed would make that its twin, and no covariate.
+    rows = staged.rows.assign(dose=(staged.rows.dose + random.random(80)).round(1))
+    yield "two-stages", rows, staged.study, TWO_STAGES, brief
 
     # Nobody is treated at the first visit, where the outcome is constant; the third lacks it.
     rows = design("visits", 60).rows
