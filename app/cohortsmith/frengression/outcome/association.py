@@ -5,6 +5,8 @@ and shape of an increasing spline in ξ. Any further outputs are the location's 
 inputs, which are the treatment's: they let each arm have a last layer of its own.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -30,7 +32,7 @@ def with_arm_outputs(network: Network, width: int) -> Network:
     skip, *hidden, last, bias = network.parts
     parts = [pad(skip, (0, width)), *hidden, pad(last, (0, width)), pad(bias, (0, width))]
     sizes = (*network.sizes[:-1], network.sizes[-1] + width)
-    return Network(sizes, torch.cat([part.flatten(1) for part in parts], 1))
+    return replace(network, sizes=sizes, weights=torch.cat([part.flatten(1) for part in parts], 1))
 
 
 def linear_association(
