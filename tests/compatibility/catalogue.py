@@ -144,7 +144,8 @@ def _scenario_paths(api, scenario):
     study, truth = about["study"], about["truth"][0]
     is_simple = not {"visit", "early_treatments"} & study.keys()
     baseline = study.get("baseline") or (study["covariates"] if is_simple else [])
-    given = f"{baseline[0]} > 0" if baseline else None
+    numbers = [name for name in baseline if name != "site"]
+    given = f"{numbers[0]} > 0" if numbers else None
     at = dict.fromkeys(study.get("modifiers", []), 1)
     extras = ["conditional_means"] if study.get("outcomes") else []
     for extra in ("propensity", *extras[:1]):
