@@ -7,7 +7,7 @@ from itertools import count, islice, pairwise
 
 import pytest
 
-from cohortsmith.model.block_plan import NEWEST_PLAN, PLANS
+from cohortsmith.model.block_plan import FIRST_PLAN, NEWEST_PLAN, PLANS
 from cohortsmith.model.sampling.lookahead import Lookahead
 
 
@@ -24,6 +24,12 @@ def test_any_start_meets_the_same_blocks(plan, cost):
 
 def test_a_thousand_rows_are_one_small_block():
     assert next(NEWEST_PLAN.spans(1, 12, 0)).rows == 1024
+
+
+@pytest.mark.parametrize(("subjects", "covariates"), [(4802, 58), (50_000, 10)])
+def test_only_a_small_study_is_integrated_over_fewer_subjects(subjects, covariates):
+    most = FIRST_PLAN.margin_rows(100, 3)
+    assert NEWEST_PLAN.margin_rows(subjects, covariates) == most > NEWEST_PLAN.margin_rows(100, 3)
 
 
 @pytest.mark.parametrize("is_idle", [True, False])

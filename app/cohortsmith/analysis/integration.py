@@ -92,8 +92,10 @@ class Integrator:
         # A rule reads an outcome together with others and with covariates.
         self.margins_alone &= not (self.has_rules or self.is_for_group)
         cost = simulator.cost_of(margins_alone=self.margins_alone) + len(self._ticks) // 24
-        cost *= max(1, len(model.fitted.design.baseline) // _COLUMNS_A_COST)
-        most = _ROWS_AMONG if among and not self.is_for_subjects else model.block_plan.margin_rows
+        width = len(model.fitted.design.baseline)
+        cost *= max(1, width // _COLUMNS_A_COST)
+        most = model.block_plan.margin_rows(model.subjects, width)
+        most = _ROWS_AMONG if among and not self.is_for_subjects else most
         rows = _power_of_two(max(_FEWEST_ROWS, most // cost))
         blocks = [self._subjects(replicate, rows) for replicate in range(REPLICATES)]
         rows = _power_of_two(min(len(block.values) for block in blocks))

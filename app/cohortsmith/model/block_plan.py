@@ -17,6 +17,8 @@ _BLOCK_VISITS = 2**15
 BLOCK_ROWS = 8192
 # With `given`, blocks are smaller, so that a rare group does not wait long for its first.
 _GIVEN_BLOCK_ROWS = 1024
+_MARGIN_ROWS = 4096
+_SMALL_STUDY = 100_000  # cells
 
 
 class Span(NamedTuple):
@@ -31,12 +33,16 @@ class Span(NamedTuple):
 class BlockPlan:
     """The first small block is cut in two, and its first half again, `halvings` times.
 
-    `margin_rows` is the most subjects in one replicate of a margin's integral.
+    `few_margin_rows` is the most subjects in one replicate of a small study's margin.
     """
 
     number: int
     halvings: int
-    margin_rows: int
+    few_margin_rows: int
+
+    def margin_rows(self, subjects: int, covariates: int) -> int:
+        """More subjects narrow an interval, and more covariates make Sobol points less even."""
+        return self.few_margin_rows if subjects * covariates <= _SMALL_STUDY else _MARGIN_ROWS
 
     def spans(self, cost: int, columns: int, start: int) -> Iterator[Span]:
         """From the block that holds `start` on. `cost` is the visits simulated for a subject."""
@@ -79,5 +85,5 @@ def _spans(size: int, joined: int, start: int) -> Iterator[Span]:
 
 
 # Benchmarks, and versions of format 1, have the first.
-FIRST_PLAN, NEWEST_PLAN = BlockPlan(1, 0, 4096), BlockPlan(2, 3, 1024)
+FIRST_PLAN, NEWEST_PLAN = BlockPlan(1, 0, _MARGIN_ROWS), BlockPlan(2, 3, 1024)
 PLANS = {plan.number: plan for plan in (FIRST_PLAN, NEWEST_PLAN)}
