@@ -86,11 +86,10 @@ class _FileResponse(StreamingResponse):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._turns = scope["app"].state.turns
         try:
-            await (
-                self.stream_response(send)
-                if self._short
-                else super().__call__(scope, receive, send)
-            )
+            if self._short:  # there is no work left to stop if the client leaves
+                await self.stream_response(send)
+            else:
+                await super().__call__(scope, receive, send)
         finally:
             # Starlette leaves it open when the client goes away. At shutdown it may be running.
             with suppress(ValueError):

@@ -131,11 +131,8 @@ class _Pass:
         return take_rows(found.T, places[1]).T if places else found
 
     def _draw(self, index: int) -> tuple[Tensor, Tensor]:
-        variable, uniform, (state, latent) = (
-            self._chain.variables[index],
-            self._uniform,
-            self._zeros,
-        )
+        variable, uniform = self._chain.variables[index], self._uniform
+        state, latent = self._zeros
         for link in self._chain.variable_links[index]:
             if link.is_state:
                 state = heads.pick(self._given.adjust(link, self._outputs(link)), uniform[1, index])

@@ -61,11 +61,8 @@ def mixture_mean(outputs: Tensor) -> Tensor:
 def mixture_draw(outputs: Tensor, uniform: Tensor, standard_normal: Tensor) -> Tensor:
     """Chooses by arithmetic on 0 and 1, which is several times as fast as by index."""
     location, log_spread, *rest = outputs[:MIXTURE_OUTPUTS].unbind()
-    logits, offsets, log_widths = (
-        outputs[2 : 2 + _COMPONENTS],
-        rest[_COMPONENTS:],
-        rest[-_COMPONENTS:],
-    )
+    logits = outputs[2 : 2 + _COMPONENTS]
+    offsets, log_widths = rest[_COMPONENTS:-_COMPONENTS], rest[-_COMPONENTS:]
     # NumPy's calls cost less than torch's, and its sums and products round alike.
     weights = (logits - logits.amax(0)).exp_().numpy()
     left = reduce(np.add, weights) * uniform.numpy()

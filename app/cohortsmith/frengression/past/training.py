@@ -146,11 +146,9 @@ class _LogScore(Objective):
         return self._score(network, rows).mean(1).sum().add(sparsity, alpha=self._penalty)
 
     def _score(self, network: Network, rows: Tensor) -> Tensor:
-        (inputs, shifts), targets = (
-            self._inputs.at(rows),
-            rows_of(self._targets, rows).mT.flatten(0, 1),
-        )
-        outputs, targets = network(inputs), targets if shifts is None else targets - shifts
+        inputs, shifts = self._inputs.at(rows)
+        outputs, targets = network(inputs), rows_of(self._targets, rows).mT.flatten(0, 1)
+        targets = targets if shifts is None else targets - shifts
         log_density = torch.zeros_like(targets)
         if len(units := self._state_units):
             logits = outputs.index_select(0, units)[:, : self._unused.shape[1]]
