@@ -12,8 +12,9 @@ from torch.optim.adam import adam
 _CHECK_EVERY = 20  # steps, so that validation is a small part of the time
 _AVERAGING = 0.08  # remembers about one round of steps
 # Rounds without a gain: before the first gain, at the first rate, and at lower ones, where the
-# average is steadier.
-_PATIENCE = (6, 4, 2)
+# average is steadier. Few held-out rows take longer to show a gain.
+_PATIENCE, _PATIENCE_WITH_FEW = (6, 4, 2), (6, 6, 3)
+_FEW_HELD_OUT = 500
 _TUNING_PATIENCE = 3
 _RATE_CUTS = 2  # by then the averaging has removed the optimiser's noise
 _WORTH_TUNING = 0.25  # of what chance alone would gain
@@ -69,6 +70,7 @@ def train(
     # Gains smaller than this are within what a held-out sample of this size gives by chance.
     margin = 0.25 / validate.rows
     record = best_score.view(len(validation), -1).mean(0)
+    patience = _PATIENCE_WITH_FEW if validate.rows < _FEW_HELD_OUT else _PATIENCE
     stalls = cuts = 0
     gained = False
     while descent.advance(rate / 3**cuts):
@@ -81,7 +83,7 @@ def train(
         gains = torch.where(pooled < record - margin, record - pooled, 0.0)
         record = record - gains
         stalls, gained = (0, True) if gains.mean() > margin else (stalls + 1, gained)
-        if stalls >= _PATIENCE[2 if cuts else gained]:
+        if stalls >= patience[2 if cuts else gained]:
             # A lower rate is worth trying only if this one was still of use.
             if cuts == _RATE_CUTS or not gained:
                 break
