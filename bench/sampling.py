@@ -1,5 +1,6 @@
 """Rows a second over HTTP, in turns with what other tools draw in their own process."""
 
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -11,7 +12,7 @@ from bench.plots import OURS, draw_runs
 from bench.service import STREAMED, Service, print_table, serving
 from bench.timing import Spent, median, timed
 
-RUNS, QUICK_RUNS = 3, 1
+RUNS, QUICK_RUNS = 5, 1
 _ROWS = 2**20
 _FEW_ROWS = 2**17
 # The recipe is fastest in batches that stay in the processor's cache.
@@ -52,6 +53,11 @@ def run(runs: int, mode: Mode) -> None:
         for format in STREAMED:
             stream = partial(_stream, service, format, n)
             turns[f"{OURS}, {format}"] = n, partial(timed, stream, service.pid)
+        if sys.platform == "linux" and not mode.quick:
+            pinned = stack.enter_context(serving("--example", one_core=True))
+            pinned.download("/models/example/samples")
+            stream = partial(_stream, pinned, "arrow", n)
+            turns[f"{OURS}, arrow, on one core"] = n, partial(timed, stream, pinned.pid)
         if mode.baselines:
             turns |= _baselines(stack)
         service.download("/models/example/samples")  # loads the model

@@ -48,8 +48,10 @@ class Service:
 
 
 @contextmanager
-def serving(*options: str, source: Sequence[Path] = ()) -> Iterator[Service]:
-    """`source` has the folders of another release's packages."""
+def serving(
+    *options: str, source: Sequence[Path] = (), one_core: bool = False
+) -> Iterator[Service]:
+    """`source` has the folders of another release's packages. `one_core` needs Linux."""
     environment = os.environ | ({"PYTHONPATH": os.pathsep.join(map(str, source))} if source else {})
     with TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "cohortsmith", "serve", "--port=0", "--data-dir", folder]
@@ -57,6 +59,8 @@ def serving(*options: str, source: Sequence[Path] = ()) -> Iterator[Service]:
             [*command, *options], env=environment, stdout=subprocess.PIPE, text=True
         ) as process:
             try:
+                if one_core:  # before it starts any thread or child, which inherit this
+                    os.sched_setaffinity(process.pid, {min(os.sched_getaffinity(0))})
                 found = (re.search(r"serving at (\S+)", line) for line in process.stdout or [])
                 url = next(match[1] for match in found if match)
                 with httpx.Client(base_url=f"{url}/v1", timeout=None, trust_env=False) as client:

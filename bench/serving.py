@@ -18,10 +18,12 @@ from bench.baselines.release import FIRST_RELEASE, source_of
 from bench.service import Service, print_table, serving
 from bench.timing import timed
 
-RUNS, QUICK_RUNS, NEEDS_BASELINES = 2, 0, True
+RUNS, QUICK_RUNS, NEEDS_BASELINES = 3, 0, True
 _SECONDS = 6
 _CLIENTS = (1, 8, 50)
 _SEEDS = count()
+# Each `level` is another question, and costs the same.
+_LEVELS = (0.8, 0.85, 0.9, 0.98, 0.99)
 
 
 def _pulls(service: Service, ref: str, clients: int) -> tuple[float, float, float]:
@@ -71,10 +73,10 @@ def _figures(service: Service) -> dict[str, float]:
         path = f"/models/{ref}"
         found[f"{name}: the default contrast (ms)"] = _milliseconds(service, f"{path}/effects")
         for what in ("effects", "margins"):
-            # Another `level` is another question, and costs the same.
-            ask = partial(_milliseconds, service, f"{path}/{what}", level=0.9)
-            found[f"{name}: other {what}, at first (ms)"] = ask()
-            found[f"{name}: those {what} again (ms)"] = statistics.median(ask() for _ in range(3))
+            for row in (f"{name}: other {what}, at first (ms)", f"{name}: those {what} again (ms)"):
+                found[row] = statistics.median(
+                    _milliseconds(service, f"{path}/{what}", level=level) for level in _LEVELS
+                )
     for clients in _CLIENTS:
         served, refused, slowest = _pulls(service, refs["the example"], clients)
         found[f"1,000-row pulls a second, {clients} at once"] = served
