@@ -205,11 +205,12 @@ class Trial:
         """Adds the stage's columns to the rows, and gives those that had to be left blank."""
         spoilt = np.zeros(len(rows), np.bool_)
         earlier = table.occurrences.earlier if table.occurrences and scope else {}
+        known = self._known  # `drawn` keeps `column`, so `self` in it would make a cycle
 
         def column(name: str) -> pl.Series:
             if name in earlier.values():
                 return pl.repeat(None, len(rows), dtype=pl.Float64, eager=True)
-            return self._known.column(name, rows, table.shares_visits)
+            return known.column(name, rows, table.shares_visits)
 
         for number, group in enumerate(self._source.model.groups[table.name]):
             if group.stage == stage:

@@ -62,13 +62,9 @@ class ChainKeeper:
         self, plan: Plan, codings: Mapping[str, Coding], known: Known, noise: Noise
     ) -> None:
         self._plan, self._codings, self._known, self._noise = plan, codings, known, noise
-        self._keeper = Keeper(plan, self._fetch, noise.rows)
+        # Not a method: that cycle would keep a block's arrays until the garbage collector ran.
+        self._keeper = Keeper(plan, partial(_fetch, known, noise), noise.rows)
         self._carried: dict[str, Numbers] = {}
-
-    def _fetch(self, name: str) -> Numbers:
-        if name == FRACTION:
-            return (0.01 + 0.98 * self._noise.uniform("fraction", 1)[0].double()).numpy()
-        return self._known(name)
 
     def codes(self, name: str) -> Numbers:
         return self._codings[name].codes(self._keeper.values[name])
@@ -120,7 +116,7 @@ class ChainKeeper:
 
     def reorder(self, rows: Tensor) -> None:
         self._known = partial(_among, self._known, rows.numpy())
-        self._keeper.reorder(rows.numpy(), self._fetch)
+        self._keeper.reorder(rows.numpy(), partial(_fetch, self._known, self._noise))
 
     def failed(self) -> Tensor:
         return torch.from_numpy(np.flatnonzero(self._keeper.failed))
@@ -128,6 +124,12 @@ class ChainKeeper:
     def again(self, rows: Tensor, noise: Noise) -> "ChainKeeper":
         known = partial(_among, self._known, rows.numpy())
         return ChainKeeper(self._plan, self._codings, known, noise)
+
+
+def _fetch(known: Known, noise: Noise, name: str) -> Numbers:
+    if name == FRACTION:
+        return (0.01 + 0.98 * noise.uniform("fraction", 1)[0].double()).numpy()
+    return known(name)
 
 
 def _among(known: Known, rows: Positions, name: str) -> Numbers:

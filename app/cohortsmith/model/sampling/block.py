@@ -47,6 +47,10 @@ class Block:
         self._starts = torch.tensor(self._layout.period_starts, dtype=torch.float64)[:, None]
         self._positions = torch.arange(len(self._schedule))[:, None]
 
+    def close(self) -> None:
+        """Its caches refer back to it, so they would otherwise wait for the garbage collector."""
+        vars(self).clear()
+
     def course(self, arm: Arm) -> Course:
         if arm not in self._courses:
             wanted: Extra = "propensity" if arm is None else "conditional_means"

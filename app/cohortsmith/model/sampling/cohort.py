@@ -5,6 +5,7 @@ it. Whole blocks are always made, so any slice of a cohort holds the very same s
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, takewhile
@@ -164,8 +165,9 @@ class Cohort:
         noise = self._noise(span)
         subjects = subjects or self._eligibility.draw(noise)
         block = Block(self._population, self._request, self._regimes, subjects, noise, span.first)
-        batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
-        return BlockRows(span.number, span.first, batch, block.rows[1].numpy())
+        with closing(block):
+            batch = pa.record_batch({name: make(block) for name, make in self._makers.items()})
+            return BlockRows(span.number, span.first, batch, block.rows[1].numpy())
 
     def _choose_columns(self, faults: Faults, where: str) -> dict[str, tuple[OutputColumn, Maker]]:
         layout, request = self._population.layout, self._request
