@@ -14,7 +14,7 @@ from tests.support.deriving import derive
 from tests.support.server import body, cohortsmith
 
 # The tags of parts that only a format not yet released stores. A release empties it.
-UNRELEASED_TAGS = {"sampling_error", "others"}
+UNRELEASED_TAGS = set()
 # One of each kind. `make test-slow` runs the others.
 QUICK = {
     "pre-additive",
