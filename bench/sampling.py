@@ -8,7 +8,7 @@ from functools import partial
 from bench import local
 from bench.baselines.running import MOSTLY_AI, RECIPE, Conversation, columns_of
 from bench.mode import Mode
-from bench.plots import OURS, draw_runs
+from bench.plots import OURS
 from bench.service import STREAMED, Service, print_table, serving
 from bench.timing import Spent, median, timed
 
@@ -69,9 +69,3 @@ def run(runs: int, mode: Mode) -> None:
         return [name, *(f"{round(rate, -3):,.0f}" for rate in rates)]
 
     print_table(["source", "rows a second", "rows a processor second"], map(row, turns))
-    if mode.draws:
-        rates = {
-            name: [rows / each[name].processor / 1000 for each in rounds]
-            for name, (rows, _) in turns.items()
-        }
-        draw_runs("sampling", "thousand rows a processor second, in each turn", rates, 0)
