@@ -20,6 +20,9 @@ from cohortsmith.model.storage.archive import unpack
 from cohortsmith.spec.queries import PredictionsRequest, SampleRequest
 from tests.compatibility.frozen import RELEASES
 
+# Other tests' threads may leave garbage of their own.
+DRAWING = tuple(f"cohortsmith.{name}" for name in ("model", "rules", "frengression", "analysis"))
+
 
 def stored(name):
     with tarfile.open(RELEASES / "0.2.0" / "catalogue" / "files.tar.xz") as files:
@@ -34,7 +37,7 @@ def left_in_cycles(stream):
     try:
         stream()
         gc.collect()
-        return {type(each) for each in gc.garbage}
+        return {type(each) for each in gc.garbage if type(each).__module__.startswith(DRAWING)}
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
